@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxpanel.api.options import Options
+from jaxpanel.design.dynamics import caution_lags
 from jaxpanel.design.formula import split_formula
 from jaxpanel.design.mundlak import with_means
 from jaxpanel.design.outcome import Outcome, read_outcome, require_whole
@@ -43,25 +44,24 @@ class Problem:
 
     @property
     def fractional(self) -> bool:
-        """Whether counts have fractions, which leaves only a quasi-likelihood."""
-        return self.family.counts and bool(np.any(self.outcome.y != np.rint(self.outcome.y)))
+        return self.outcome.fractional
 
     def prepare(
         self, likelihood: Likelihood, time: np.ndarray | None = None
     ) -> tuple[Design, Blocks]:
-        by_row, frequencies = (
-            self.options.effects == "pooled",
-            self.options.weight_type == "frequency",
-        )
-        return prepare(
+        design, blocks = prepare(
             self.sample,
             self.outcome,
             likelihood,
             self.notes,
-            by_row=by_row,
+            by_row=self.options.effects == "pooled",
             time=time,
-            frequencies=frequencies,
+            frequencies=self.options.frequencies,
         )
+        if not design.by_row:
+            kind = "corrected" if self.options.bias_correction else self.options.effects
+            caution_lags(self.sample, self.outcome.y, design.used, kind, self.notes)
+        return design, blocks
 
     def covariance(self) -> Covariance:
         options = self.options
@@ -79,14 +79,14 @@ class Problem:
 
 def read_problem(family: Family, formula: str, data: Any, options: Options) -> Problem:
     notes, (left, right) = Notes(), split_formula(formula)
-    sample = read_sample(data, left, {REGRESSORS: right}, options.roles, notes)
+    sample = read_sample(data, left, {REGRESSORS: right}, options.roles, notes, options.frequencies)
     if not sample.terms[REGRESSORS].names:
         raise FormulaError("No regressor is left in the formula. For an intercept alone, write 1.")
     if options.mundlak:
         sample = with_means(sample, REGRESSORS, REGRESSORS)
     problem = Problem(family, sample, read_outcome(sample.outcome, family, notes), options, notes)
     if problem.fractional:
-        if not isinstance(family, Poisson) or options.effects == "random":
+        if family.counts and (not isinstance(family, Poisson) or options.effects == "random"):
             require_whole(sample.outcome, problem.outcome.y)
         remark = f"{left} is not a whole number in every row, so this is a quasi-likelihood fit"
         if options.cov == "oim":

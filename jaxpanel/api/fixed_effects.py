@@ -7,11 +7,19 @@ import numpy as np
 from jaxpanel.api.estimation import Problem, finish, maximize_from_scratch
 from jaxpanel.design.regression import Design
 from jaxpanel.design.sample import role_key
-from jaxpanel.errors import DataError, Notes, OptionError, counted
+from jaxpanel.errors import DataError, Notes, OptionError
+from jaxpanel.families.unit import Outcomes
 from jaxpanel.models.blocks import Blocks, Maximum, Settings, solve
-from jaxpanel.models.fixed_effects.corrections import JACKKNIVES, Jackknife
+from jaxpanel.models.fixed_effects.corrections import (
+    JACKKNIVES,
+    Jackknife,
+    are_staggered,
+    halves,
+    lopsided,
+)
 from jaxpanel.models.fixed_effects.host import Corrector, Subsample
 from jaxpanel.models.fixed_effects.likelihood import Concentrated, is_poisson
+from jaxpanel.models.layout import Layout
 from jaxpanel.numerics.status import Status
 from jaxpanel.results.diagnosis import settle_boundaries
 from jaxpanel.results.fixed_effects import Correction, FixedEffectsResult, Periods
@@ -73,7 +81,26 @@ def _periods(problem: Problem, absorbs: int) -> Periods:
             "effects='conditional'."
         )
     labels = sample.frame[role_key("time")].iloc[first].astype(str).tolist()
-    return Periods(Jackknife(split, distinct, len(distinct)), time, labels)
+    periods = Periods(Jackknife(split, distinct, len(distinct)), time, labels)
+    return _own_halves(problem, periods) if split else periods
+
+
+def _own_halves(problem: Problem, calendar: Periods) -> Periods:
+    """Each unit's own halves, if units enter or leave at very different dates; else `calendar`."""
+    sample = problem.sample
+    layout = Layout(sample.units, np.ones(len(sample), bool), calendar.time)
+    parts = [Outcomes(None, slots.mask, calendar.time[slots.rows]) for slots in layout.slots]
+    weights = np.bincount(sample.units, sample.weights) / np.bincount(sample.units)
+    uneven = layout.by_unit([lopsided(data, calendar.jackknife) for data in parts])
+    if not are_staggered(weights @ uneven, weights.sum()):
+        return calendar
+    problem.notes.append(
+        "Units cover different periods, so the split panel halves each one's rows."
+    )
+    time = layout.by_row([halves(data) for data in parts])
+    distinct = np.unique(time)
+    labels = [("first half", "middle row", "second half")[int(j)] for j in distinct]
+    return Periods(Jackknife(True, distinct, len(distinct)), time, labels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,10 +204,9 @@ def _note_correction(
         notes.append(
             "With so few rows, margins() is more accurate under bias_correction='iterated'."
         )
-    periods = correction.periods
-    if periods is not None and periods.jackknife.count < _FEW_PERIODS_TO_JACKKNIFE:
+    if correction.periods is not None and average < _FEW_PERIODS_TO_JACKKNIFE:
         notes.caution(
-            f"With {counted(periods.jackknife.count, 'period')} a jackknife tends to overcorrect; "
+            f"With {average:.3g} periods a jackknife tends to overcorrect; "
             f"below {_FEW_PERIODS_TO_JACKKNIFE}, prefer bias_correction='analytical' or 'iterated'."
         )
 

@@ -14,7 +14,7 @@ from jaxpanel.design.curves import Spline, Splines, curve_terms, unidentified, w
 from jaxpanel.design.regression import Design
 from jaxpanel.models.knots import cross_validation, information_criterion
 from jaxpanel.numerics.linalg import host_product
-from jaxpanel.results.response import Response, normal_grid
+from jaxpanel.results.response import Response, Row, normal_grid
 
 #: The numbers of knots of the curves that are being searched.
 Counts = tuple[int, ...]
@@ -96,7 +96,8 @@ class Search:
         sample, used, slopes = design.sample, design.used, params[:-1]
         eta = design.X[:, design.kept] @ slopes + sample.offset
         response = Response(self.problem.family, "mean", ("sigma_u",), normal_grid(params[-1]))
-        mean, weights = response.values(eta[used], params[-1:]), sample.weights[used]
+        rows = Row(eta[None, used], *np.zeros((2, used.sum())))
+        mean, weights = response.values(rows, params[-1:]), sample.weights[used]
         y = design.outcome.y[used]
         return float(cross_validation(y, mean, weights / design.weight_scale, len(slopes)))
 

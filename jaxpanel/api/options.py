@@ -160,6 +160,10 @@ class Options:
         return Roles(*(getattr(self, role) for role in Roles._fields))
 
     @property
+    def frequencies(self) -> bool:
+        return self.weight_type == "frequency"
+
+    @property
     def settings(self) -> Settings:
         """For Newton's method. Under Monte Carlo EM, `max_iterations` counts EM's instead."""
         if self.method == "mcem":

@@ -150,7 +150,7 @@ def _read_problem(
     parts = {REGRESSORS: right, INDEX: f"0 + {u}", VARYING: z}
     if options.mundlak:
         parts[_LINEAR] = f"{u} + {z} + {right}"
-    sample = read_sample(frame, left, parts, options.roles, notes)
+    sample = read_sample(frame, left, parts, options.roles, notes, options.frequencies)
     _check_parts(sample, index)
     values = sample.matrices[INDEX]
     sample = curves.with_constant_curves(

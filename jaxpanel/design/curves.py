@@ -12,14 +12,14 @@ from jaxpanel.design.mundlak import WithMeans
 from jaxpanel.design.regression import REGRESSORS, Design
 from jaxpanel.design.sample import Sample
 from jaxpanel.design.terms import Terms
-from jaxpanel.design.variables import Variable
+from jaxpanel.design.variables import Variable, merged
 from jaxpanel.errors import DataError, listing
 from jaxpanel.numerics.linalg import whitening
-from jaxpanel.numerics.splines import spline_basis
+from jaxpanel.numerics.splines import piecewise_slopes, spline_basis
 
 #: The parts of a sample that hold the index, and the columns whose coefficients vary with it.
 INDEX, VARYING = "index", "varying"
-# Margins step this share of the range beyond a bound, to take a difference there.
+# A value this share of the range beyond a bound is the bound, but for rounding.
 _SLACK = 1e-5
 
 
@@ -38,6 +38,14 @@ class Spline(NamedTuple):
         low, high = self.bounds
         return spline_basis(u, np.array([low, *self.interior, high]), self.degree)
 
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        breaks = [*self.bounds, *self.interior]
+        return (
+            piecewise_slopes(self.basis, u, breaks, self.degree)
+            if self.degree
+            else 0 * self.basis(u)
+        )
+
     def polynomial(self, degree: int) -> "Spline":
         return Spline(degree, (), self.bounds)
 
@@ -48,11 +56,11 @@ Splines = Mapping[str, Spline]
 
 @dataclasses.dataclass(frozen=True)
 class CurveTerms:
-    """Each `varying` column times its basis in the `index`, then `slopes` less its intercept."""
+    """Each `varying` column times its basis in the `index`, then `constant` less its intercept."""
 
     index: Terms
     varying: Terms
-    slopes: Terms
+    constant: Terms
     splines: Splines
 
     @property
@@ -62,11 +70,11 @@ class CurveTerms:
             for name, spline in self.splines.items()
             for j in range(spline.size)
         ]
-        return [*curves, *self.slopes.names[1:]]
+        return [*curves, *self.constant.names[1:]]
 
     @property
     def variables(self) -> Mapping[str, Variable]:
-        return {**self.slopes.variables, **self.varying.variables, **self.index.variables}
+        return merged(self.constant.variables, self.varying.variables, self.index.variables)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -85,7 +93,17 @@ class CurveTerms:
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         u = self.index.matrix(frame)[:, 0]
         self.check_inside(u)
-        return self.beside(u, self.varying.matrix(frame), self.slopes.matrix(frame)[:, 1:])
+        return self.beside(u, self.varying.matrix(frame), self.constant.matrix(frame)[:, 1:])
+
+    def slopes(self, frame: pd.DataFrame, variable: Variable) -> np.ndarray:
+        u, pace = self.index.matrix(frame)[:, 0], self.index.slopes(frame, variable)
+        rest = self.constant.slopes(frame, variable)[:, 1:]
+        slopes = self.beside(u, self.varying.slopes(frame, variable), rest)
+        if pace.any():
+            for curve, column in zip(self.splines, self.varying.matrix(frame).T, strict=True):
+                along = self.splines[curve].slopes(u)
+                slopes[:, self.columns(curve)] += column[:, None] * pace * along
+        return slopes
 
     def beside(self, u: np.ndarray, varying: np.ndarray, rest: np.ndarray) -> np.ndarray:
         """The curves' columns, then `rest`."""

@@ -1,9 +1,15 @@
-"""Parsing formulas, and finding the variables that they use before anything is evaluated."""
+"""Parsing formulas, and finding the variables that they use before anything is evaluated.
+
+formulaic expands the operators and codes the factors (its word for the operands of a term). It is
+shown neither the user's names nor the Python code, since it would confuse names that differ only
+in their symbols.
+"""
 
 import ast
 import builtins
 import dataclasses
 import re
+import unicodedata
 from collections.abc import Collection, Hashable
 from typing import Any
 
@@ -11,24 +17,30 @@ import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import Factor, Term, Token
 
-from jaxpanel.errors import FormulaError, caller, suggestion
+from jaxpanel.design import hints
+from jaxpanel.design.factors import Code
+from jaxpanel.design.transforms import FUNCTIONS
+from jaxpanel.errors import FormulaError, caller
 
 _ROW_ORDER = {"lag", "shift", "diff", "cumsum", "pct_change"}
-_STATISTICS = {"mean", "median", "std", "min", "max", "quantile", "percentile", "rank", "qcut"}
+_TEXT = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_QUOTED = re.compile(rf"`(?P<name>[^`]+)`|\bQ\(\s*(?P<q>{_TEXT})\s*\)|(?P<text>{_TEXT})|[^\W\d]\w*")
+_MASK = re.compile(r"_quoted_\d+_")
 
 
 def split_formula(formula: str) -> tuple[str, str]:
     """The two sides of `outcome ~ regressors`."""
-    sides = (
-        re.fullmatch(r"((?:`[^`]*`|[^`~])+)~(.+)", formula, re.S) if type(formula) is str else None
-    )
+    sides = None
+    if type(formula) is str:
+        hints.check_signs(_Masks().hide(formula))
+        sides = re.fullmatch(r"((?:`[^`]*`|[^`~])+)~(.+)", formula, re.S)
     if sides is None or not all(side.strip() for side in sides.groups()):
         shown = repr(formula) if isinstance(formula, str) else f"a {type(formula).__name__}"
         raise FormulaError(f"The formula must be text such as 'y ~ x1 + x2', not {shown}.")
     left, right = sides[1].strip(), sides[2].strip()
-    if any(kind == "operator" for kind, _ in _tokens(left)):
+    if any(token.kind is Token.Kind.OPERATOR for token in _Masks().tokens(left)[1]):
         raise FormulaError(f"The left of '~' must be one outcome. For arithmetic, write I({left}).")
     return left, right
 
@@ -42,63 +54,112 @@ def quoted(name: Hashable) -> str:
 class Expression:
     """One side of a formula.
 
-    `columns` maps each column used to the factors (formulaic's word for the operands of a term)
-    that use it. `categories` maps each `C(...)` factor to the columns inside it, and `context`
-    holds the caller's own functions and constants.
+    `columns` maps each column used to the factors that use it, and `codes` has the factors that
+    are more than a column. `categories` maps each `C(...)` factor to the column inside it, if it
+    holds nothing else.
     """
 
     formula: SimpleFormula
-    columns: dict[str, list[str]]
-    categories: dict[str, list[str]]
-    context: dict[str, Any]
+    columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    codes: dict[str, Code] = dataclasses.field(default_factory=dict)
+    categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     #: The columns in arithmetic, where True + True must be 2.
     summed: set[str] = dataclasses.field(default_factory=set)
     #: The columns that are compared with text, and so must stay text.
     labels: set[str] = dataclasses.field(default_factory=set)
-    #: The factors that visibly use a statistic of the whole sample.
-    pooling: set[str] = dataclasses.field(default_factory=set)
 
     @property
     def factor_columns(self) -> set[str]:
         return self.labels.union(*self.categories.values())
 
 
+class _Masks:
+    """Plain stand-ins for quoted names and text, and for names that Python would respell."""
+
+    def __init__(self) -> None:
+        self.spellings: dict[str, str] = {}
+        self.columns: dict[str, str] = {}
+
+    def hide(self, text: str) -> str:
+        return _QUOTED.sub(self._mask, text)
+
+    def show(self, text: str) -> str:
+        return _MASK.sub(lambda mask: self.spellings.get(mask[0], mask[0]), text)
+
+    def tokens(self, text: str) -> tuple[str, list[Token]]:
+        hidden = self.hide(text)
+        try:
+            return hidden, list(tokenize(hidden))
+        except FormulaicError as error:
+            raise self.unreadable(text, error) from None
+
+    def code(self, hidden: str) -> str:
+        """Python code in its standard spelling, with only the names of columns still masked."""
+        code = _MASK.sub(lambda m: m[0] if m[0] in self.columns else self.show(m[0]), hidden)
+        return ast.unparse(ast.parse(code.strip(), mode="eval"))
+
+    def unreadable(self, text: str, error: Exception) -> FormulaError:
+        reason = self.show(str(error).splitlines()[0])
+        return FormulaError(f"Cannot read the formula {text!r}: {reason}")
+
+    def add(self, spelling: str) -> str:
+        known = [mask for mask, other in self.spellings.items() if other == spelling]
+        self.spellings[mask := known[0] if known else f"_quoted_{len(self.spellings)}_"] = spelling
+        return mask
+
+    def _mask(self, match: re.Match[str]) -> str:
+        if match.lastgroup is None and unicodedata.is_normalized("NFKC", match[0]):
+            return match[0]
+        name = ast.literal_eval(match["q"]) if match["q"] else match["name"] or match[0]
+        mask = self.add(f"Q({name!r})" if match["q"] else match[0])
+        if not match["text"]:
+            self.columns[mask] = name
+        return mask
+
+
 def parse(text: str, available: Collection[Hashable]) -> Expression:
     """Parse one side of a formula whose data have the columns `available`."""
-    _check_operators(text)
+    masks = _Masks()
+    hidden, tokens = masks.tokens(text)
+    hints.check_signs(hidden)
+    _check_operators([(token.kind.value, masks.show(token.token)) for token in tokens])
+    codes: dict[str, str] = {}
     try:
-        formula = Formula(text)
+        for token in reversed(tokens):
+            if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+                continue
+            label, end = masks.show(token.token), token.source_end + 1
+            if token.kind is Token.Kind.PYTHON or label.startswith("Q("):
+                code = masks.code(token.token)
+                codes[label := masks.show(code)] = code
+                end += hidden[token.source_start] == "{"
+            else:
+                label = masks.columns.get(token.token, label)
+            hidden = f"{hidden[: token.source_start]} {masks.add(label)} {hidden[end:]}"
+        formula = Formula(hidden)
     except (FormulaicError, SyntaxError) as error:
-        raise _unreadable(text, error) from None
+        raise masks.unreadable(text, error) from None
     if not isinstance(formula, SimpleFormula):
         raise FormulaError(f"Cannot read {text!r}: a formula has one '~' and no '|' or '[...]'.")
-    expression = Expression(formula, {}, {}, {})
-    for factor in dict.fromkeys(factor for term in formula for factor in term.factors):
-        names = []
-        if factor.eval_method.value == "lookup":
-            names = [factor.expr]
-        elif factor.eval_method.value == "python":
-            names = _scan(factor.expr, available, expression)
+
+    def labelled(factor: Factor) -> Factor:
+        return Factor(masks.show(factor.expr), eval_method=factor.eval_method)
+
+    expression = Expression(SimpleFormula([Term(map(labelled, t.factors)) for t in formula]))
+    factors = (f for term in expression.formula for f in term.factors)
+    for label in dict.fromkeys(f.expr for f in factors if f.eval_method.value == "lookup"):
+        names = [label]
+        if label in codes:
+            code = _scan(label, codes[label], masks.columns, available, expression)
+            expression.codes[label], names = code, list(dict.fromkeys(code.columns.values()))
         for name in names:
             if name not in available:
-                raise _unknown(name, available)
-            expression.columns.setdefault(name, []).append(factor.expr)
+                raise hints.unknown_column(name, available)
+            expression.columns.setdefault(name, []).append(label)
     return expression
 
 
-def _tokens(text: str) -> list[tuple[str, str]]:
-    try:
-        return [(token.kind.value, token.token) for token in tokenize(text)]
-    except FormulaicError as error:
-        raise _unreadable(text, error) from None
-
-
-def _unreadable(text: str, error: Exception) -> FormulaError:
-    return FormulaError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}")
-
-
-def _check_operators(text: str) -> None:
-    tokens = _tokens(text)
+def _check_operators(tokens: list[tuple[str, str]]) -> None:
     if any(token == "." for _, token in tokens):
         raise FormulaError(
             "A formula takes no '.'. List the regressors, as ' + '.join(names) does."
@@ -128,53 +189,56 @@ def _check_operators(text: str) -> None:
                 )
 
 
-def _scan(code: str, available: Collection[Hashable], expression: Expression) -> list[str]:
-    """The columns in a Python factor; its categories and context go into `expression`."""
-    aliases: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        aliases[key := f"_quoted_{len(aliases)}"] = match[1] or match[3]
-        return key
-
-    tree = ast.parse(re.sub(r"`([^`]+)`|\bQ\(\s*(['\"])(.+?)\2\s*\)", alias, code), mode="eval")
+def _scan(
+    label: str,
+    source: str,
+    masked: dict[str, str],
+    available: Collection[Hashable],
+    expression: Expression,
+) -> Code:
+    """Find what a Python factor uses; what it says about its columns goes into `expression`."""
+    tree = ast.parse(source, mode="eval")
     nodes = list(ast.walk(tree))
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
     functions = {getattr(f, "id", getattr(f, "attr", None)) for f in called}
-    if functions & _STATISTICS:
-        expression.pooling.add(code)
     sums = [(n.left, n.right) for n in nodes if isinstance(n, ast.BinOp) and type(n.op) is ast.Add]
     if any(all(isinstance(side, ast.Compare) for side in sides) for sides in sums):
         raise FormulaError(
-            f"In {code}, '+' between conditions means 'or'. To count, write 1 * (...)."
+            f"In {label}, '+' between conditions means 'or'. To count, write 1 * (...)."
         )
     if functions & _ROW_ORDER:
-        raise FormulaError(
-            f"{code} would run across units. Make the column first, for example with "
-            "df.groupby(entity)[name].shift()."
-        )
+        raise FormulaError(f"{label} would run across units. {hints.MAKE_LAG}")
     if any(isinstance(node, ast.BitXor) for node in nodes):
-        raise FormulaError(f"In {code}, '^' is not a power. Write {code.replace('^', '**')}.")
+        raise FormulaError(f"In {label}, '^' is not a power. Write {label.replace('^', '**')}.")
     local = {n.arg for n in nodes if isinstance(n, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    names = []
+    columns: dict[str, str] = {}
+    context: dict[str, Any] = {}
     for node in nodes:
         if not isinstance(node, ast.Name) or node.id in local:
             continue
-        name = aliases.get(node.id, node.id)
-        if node.id in aliases or (name in available and node not in called):
-            names.append(name)
-        elif name not in TRANSFORMS and not _borrow(name, expression.context):
-            raise _unknown(name, TRANSFORMS if node in called else available)
+        name = masked.get(node.id, node.id)
+        if node.id in masked or (name in available and node not in called):
+            # A column may share its name with a function, as in scale(scale).
+            node.id = f"_column_{node.id}"
+            columns[node.id] = name
+        elif name not in FUNCTIONS and not _borrow(name, context):
+            if node in called:
+                raise hints.unknown_function(name, FUNCTIONS)
+            fields = (n.attr for n in nodes if isinstance(n, ast.Attribute) and n.value is node)
+            raise hints.unknown_column(".".join([name, *fields]), available)
     for sides in ([n.left, *n.comparators] for n in nodes if isinstance(n, ast.Compare)):
         if any(isinstance(getattr(side, "value", None), str) for side in sides):
-            compared = (aliases.get(s.id, s.id) for s in sides if isinstance(s, ast.Name))
-            expression.labels.update(set(compared) & set(names))
+            compared = (getattr(side, "id", None) for side in sides)
+            expression.labels.update(columns[name] for name in compared if name in columns)
     if sums and not any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in nodes):
-        expression.summed.update(names)
+        expression.summed.update(columns.values())
     if isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", None) == "C":
-        bare = tree.body.args and isinstance(tree.body.args[0], ast.Name)
-        expression.categories[code] = names[:1] if bare else []
-    return list(dict.fromkeys(names))
+        first = [getattr(argument, "id", None) for argument in tree.body.args[:1]]
+        expression.categories[label] = [columns[name] for name in first if name in columns]
+    on_digits = ast.Eq | ast.NotEq | ast.FloorDiv | ast.Mod
+    exact = functions & {"C", "isin", "astype"} or any(isinstance(n, on_digits) for n in nodes)
+    return Code(label, ast.unparse(tree), columns, context, bool(exact))
 
 
 def _borrow(name: str, context: dict[str, Any]) -> bool:
@@ -189,12 +253,3 @@ def _borrow(name: str, context: dict[str, Any]) -> bool:
             context[name] = value
             return True
     return False
-
-
-def _unknown(name: str, known: Collection[Hashable]) -> FormulaError:
-    hint = suggestion(name, known) or " Put a name with spaces or symbols in `backticks`."
-    if re.fullmatch(r"i\.\w+", name):
-        hint = f" For a factor, write C({name[2:]})."
-    if name == "offset":
-        hint = " Pass offset= or exposure= with the name of a column."
-    return FormulaError(f"The formula uses {name!r}, which is not in the data.{hint}")

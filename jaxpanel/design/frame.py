@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import DataError, OptionError, listing, suggestion
+from jaxpanel.errors import DataError, Notes, OptionError, listing, suggestion
 
 # Stata writes "." for a missing number, ".a" to ".z" for coded ones, and "" for missing text.
 _BLANK = r"(\.[a-z]?)?"
 # These mark a missing value only among numbers: as a label, "NA" may be North America.
 _NOT_A_NUMBER = r"(?i)n/?a|nan|null|none|#n/a|<na>"
+_EXACT = 2**53
 _NUMBER_LIKE = r"[-+(]?[$€£¥]?\s?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%€)]?"
 
 
@@ -92,7 +93,13 @@ def plain(values: pd.Series, factor: bool = False) -> pd.Series:
     if dtype.kind in "biuf":
         if isinstance(dtype, np.dtype):
             return values
-        return values.astype("boolean") if dtype.kind == "b" else _floats(values)
+        if dtype.kind == "b":
+            return values.astype("boolean")
+        return (
+            values.astype(f"{'U' * (dtype.kind == 'u')}Int64")
+            if is_long(values)
+            else _floats(values)
+        )
     if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return values.astype("category") if factor else values
     if dtype.kind == "c":
@@ -101,6 +108,11 @@ def plain(values: pd.Series, factor: bool = False) -> pd.Series:
     held = pd.api.types.infer_dtype(values.dropna())
     if held == "boolean":
         return values.astype("boolean")
+    if held == "integer" and values.dropna().abs().max() >= _EXACT:
+        if values.dropna().abs().max() < 2**63:
+            return values.astype("Int64")
+        if factor:
+            return values.astype("category")
     if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
         return _floats(values)
     if held in ("date", "datetime") and not factor:
@@ -108,6 +120,24 @@ def plain(values: pd.Series, factor: bool = False) -> pd.Series:
     text = values.dropna().astype(str).str.strip().reindex(values.index)
     parsed = None if factor else _numbers_in(text)
     return text.astype("category") if parsed is None else parsed
+
+
+def is_long(values: pd.Series) -> bool:
+    """Whether a column holds integers that floats would round, as they would long codes."""
+    if values.dtype.kind not in "iu" or values.dtype.itemsize < 8 or not values.count():
+        return False
+    return max(-int(values.min()), int(values.max())) >= _EXACT
+
+
+def caution_rounded(values: pd.Series, notes: Notes) -> None:
+    """Caution if codes are held as floats that cannot tell neighbouring ones apart."""
+    if values.dtype.kind == "f" and values.count():
+        single = values.dtype.itemsize == 4
+        if values.abs().max() >= (2**24 if single else _EXACT):
+            notes.caution(
+                f"{values.name!r} holds codes as floats, which keep only {7 if single else 15} "
+                "digits, so different codes may have merged. Store them as integers or text."
+            )
 
 
 def _floats(values: pd.Series) -> pd.Series:

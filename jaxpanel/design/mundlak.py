@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpanel.design.frame import positions_in
 from jaxpanel.design.sample import Sample, role_key
 from jaxpanel.design.terms import Terms
-from jaxpanel.design.variables import Variable
+from jaxpanel.design.variables import Variable, merged
 from jaxpanel.errors import DataError
 from jaxpanel.numerics.backend import group_sums
 from jaxpanel.numerics.linalg import whitening
@@ -34,7 +34,7 @@ class WithMeans:
 
     @property
     def variables(self) -> Mapping[str, Variable]:
-        return self.terms.variables
+        return merged(self.terms.variables, self.source.variables)
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         entity = frame[role_key("entity")]
@@ -44,6 +44,9 @@ class WithMeans:
             own = pd.DataFrame(self.source.matrix(frame)[:, self.columns])
             means[found < 0] = own.groupby(pd.factorize(entity)[0]).transform("mean")[found < 0]
         return _beside(self.terms.matrix(frame), means)
+
+    def slopes(self, frame: pd.DataFrame, variable: Variable) -> np.ndarray:
+        return np.pad(self.terms.slopes(frame, variable), ((0, 0), (0, len(self.columns))))
 
 
 def with_means(sample: Sample, part: str, source: str) -> Sample:

@@ -14,16 +14,23 @@ from jaxpanel.families.tobit import Tobit
 from jaxpanel.numerics.backend import Array
 
 _PROBES = 256
+_SINGLE = 1e-6
+# A heap has this many times the rows of any of the values next to it.
+_HEAP, _NEIGHBOURS = 5, 20
 # Where text has an evident event, it wins over alphabetical order.
 _NEGATIVE = {"no", "n", "false", "f", "fail", "failure", "absent", "none", "off", "否", "无"}
 _POSITIVE = {"yes", "y", "true", "t", "success", "present", "on", "是", "有"}
 
 
 class Outcome(NamedTuple):
-    """The outcome as floats; `event` is the label that a binary one's 1 stands for, if any."""
+    """The outcome as floats; `event` is the label that a binary one's 1 stands for, if any.
+
+    A `fractional` count or share leaves only a quasi-likelihood.
+    """
 
     y: np.ndarray
     event: str | None = None
+    fractional: bool = False
 
 
 def numeric_outcome(values: pd.Series) -> np.ndarray:
@@ -33,7 +40,13 @@ def numeric_outcome(values: pd.Series) -> np.ndarray:
 
 
 def read_outcome(values: pd.Series, family: Family, notes: Notes) -> Outcome:
-    outcome = _binary(values) if _takes_zero_or_one(family) else Outcome(numeric_outcome(values))
+    if not _takes_zero_or_one(family):
+        y = numeric_outcome(values)
+        outcome = Outcome(y, fractional=family.counts and bool(np.any(y != np.rint(y))))
+    elif family.support is None and _is_share(values) and _is_linear(family):
+        outcome = Outcome(numeric_outcome(values), fractional=True)
+    else:
+        outcome = _binary(values)
     y = outcome.y
     if family.support is not None:
         allowed = f"take only the values {listing(family.support, 10)}"
@@ -63,6 +76,18 @@ def _takes_zero_or_one(family: Family) -> bool:
     if family.support is not None or is_built_in(family):
         return set(family.support or ()) == {0, 1}
     return bool(is_binary(family))
+
+
+def _is_share(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and values.between(0, 1).all() and (values % 1).any()
+
+
+@eqx.filter_jit
+def _is_linear(family: Family) -> Array:
+    """Whether a binary `log_prob` is linear in the outcome, which makes it valid for a share."""
+    y, eta = jnp.array([[0.0], [0.3], [1.0]]), jnp.array([-0.7, 0.3])
+    zero, share, one = log_probs(family, y, eta, typical(family))
+    return jnp.allclose(share, 0.7 * zero + 0.3 * one, 1e-9)
 
 
 @eqx.filter_jit
@@ -104,6 +129,14 @@ def _binary(values: pd.Series) -> Outcome:
 
 def _censor(y: np.ndarray, family: Tobit, notes: Notes) -> np.ndarray:
     left, right = family.limits
+    y = y.copy()
+    for limit in filter(np.isfinite, family.limits):
+        # A limit such as log(7.1) is not exact in a column stored in single precision.
+        near = np.abs(y - limit) <= _SINGLE * max(abs(limit), np.median(np.abs(y)))
+        rounded, counts = np.unique(y[near], return_counts=True)
+        y[np.isin(y, rounded[(counts > 1) | (np.abs(rounded - limit) <= _SINGLE * abs(limit))])] = (
+            limit
+        )
     for beyond, side, limit in ((y < left, "below", left), (y > right, "above", right)):
         if beyond.any():
             notes.caution(
@@ -111,16 +144,31 @@ def _censor(y: np.ndarray, family: Tobit, notes: Notes) -> np.ndarray:
                 "limit."
             )
     y = np.clip(y, left, right)
-    # A limit such as 0.1 is not exact in a column stored in single precision.
-    for limit in (left, right):
-        if abs(limit) < 1e38:
-            y[y == float(np.float32(limit))] = limit
     if np.all(family.extremes(y) != 0):
         raise DataError(
             "Every outcome is censored, so its scale is not identified. Check left= and right=, "
             "or fit a probit."
         )
+    _caution_uncensored(y, family, notes)
     return y
+
+
+def _caution_uncensored(y: np.ndarray, family: Tobit, notes: Notes) -> None:
+    """Caution if the limits miss a heap of outcomes at either end, or censor nothing."""
+    censored = family.extremes(y) != 0
+    values, counts = np.unique(y[~censored], return_counts=True)
+    for side, way in (("left", 1), ("right", -1)):
+        value, (count, *others) = float(values[::way][0]), counts[::way][:_NEIGHBOURS]
+        if others and count >= _HEAP * max(others):
+            notes.caution(
+                f"{counted(count, 'outcome')} pile up at {value!r}, but are not censored with "
+                f"{side}={getattr(family, side)!r}. If that is a limit, pass {side}={value!r}."
+            )
+    if not censored.any() and np.isfinite(family.limits).any():
+        notes.caution(
+            f"No outcome is censored, since they run from {values[0]:.10g} to {values[-1]:.10g}, "
+            "so this is a linear regression. Check left= and right=."
+        )
 
 
 def _refuse(values: pd.Series, y: np.ndarray, bad: np.ndarray, need: str, fix: str) -> None:

@@ -1,6 +1,7 @@
 """The rows and columns on which a likelihood has a maximum, laid out in blocks."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,12 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpanel.design.estimable import Estimable
 from jaxpanel.design.outcome import Outcome
 from jaxpanel.design.rank import note_collinear
 from jaxpanel.design.sample import Sample
 from jaxpanel.design.separation import Predictor, perfect_predictor
 from jaxpanel.design.terms import Terms
-from jaxpanel.errors import DataError, Notes, counted, listing
+from jaxpanel.errors import DataError, Notes, counted
 from jaxpanel.families.unit import Outcomes
 from jaxpanel.models.blocks import Blocks
 from jaxpanel.models.coordinates import remove_effects
@@ -43,6 +45,7 @@ class Design:
     used: np.ndarray
     kept: np.ndarray
     predictors: tuple[Predictor, ...] = ()
+    scale: float = 1.0  # see `Likelihood.scale`
     width: int = 0  # the blocks are padded to at least this many columns
 
     @property
@@ -96,6 +99,14 @@ class Design:
                 copies[groups[used]] = sample.weights[used]
         return copies
 
+    @functools.cached_property
+    def estimable(self) -> Estimable:
+        """What the rows used can say about other rows, with the effects estimated."""
+        units, time = self.units, self.periods
+        return Estimable.of(
+            self.X, self.terms.names, self.kept, self.used, self.absorbs, units, time
+        )
+
     def decided(self, X: np.ndarray) -> np.ndarray:
         """The rows of a design matrix that a dropped perfect predictor decides."""
         return np.any([np.zeros(len(X), bool), *(p.decides(X) for p in self.predictors)], axis=0)
@@ -147,24 +158,17 @@ def prepare(
         )
     ):
         design, layout = _informative(_without(design, found, notes), likelihood, notes)
+    design = dataclasses.replace(design, scale=float(likelihood.scale(outcome.y)))
     built = _to_blocks(design, layout)
     _note_columns(design, built.kept, built.absorbed, notes)
     design = dataclasses.replace(design, kept=built.kept)
-    if not design.kept.any():
+    if not design.kept.any() and list(design.terms.names) != ["Intercept"]:
         raise DataError(f"No regressor is left to estimate. {' '.join(notes)}".strip())
     return design, built.blocks
 
 
 def _check_roles(design: Design) -> None:
     sample, roles = design.sample, design.sample.roles
-    if roles.weights is not None:
-        weights = sample.weights
-        if design.frequencies and np.any(weights != np.rint(weights)):
-            raise DataError(
-                f"Frequency weights must be whole numbers, but {roles.weights!r} has "
-                f"{listing(np.unique(weights[weights != np.rint(weights)]))}. For survey weights "
-                "pass weight_type='sampling'."
-            )
     if design.by_row:
         return
     if roles.weights is not None and not nested(sample.units, sample.weights):
@@ -251,7 +255,7 @@ def _to_blocks(design: Design, layout: Layout) -> _Built:
         X = host_product(basis.T, chunks.pop(0)).reshape(-1, *slots.mask.shape)
         shift = remove_effects(data, offset[slots.rows], design.absorbs)
         items.append(jax.device_put(Block(data, X, shift, weights[slots.rows])))
-    return _Built(Blocks(layout, items, basis[independent]), kept, absorbed)
+    return _Built(Blocks(layout, items, basis[independent], design.scale), kept, absorbed)
 
 
 def _single_precision(columns: np.ndarray) -> np.ndarray:

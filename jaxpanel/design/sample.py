@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpanel.design.formula import Expression, parse
 from jaxpanel.design.frame import (
     as_frame,
+    caution_rounded,
     codes,
     column,
     column_names,
@@ -68,6 +69,15 @@ class Rows:
         return pd.Series(full, index=self.index, name=name)
 
 
+class _Source(NamedTuple):
+    """The caller's data, shared and not copied. Columns that no fit uses stay out of a pickle."""
+
+    frame: pd.DataFrame
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Source, (pd.DataFrame(),)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sample(Rows):
     """The rows of a fit, in the caller's order, with the outcome and the design matrices.
@@ -82,6 +92,7 @@ class Sample(Rows):
     matrices: Mapping[str, np.ndarray]
     units: np.ndarray
     unit_labels: pd.Index
+    source: "_Source"
 
     @property
     def weights(self) -> np.ndarray:
@@ -94,6 +105,15 @@ class Sample(Rows):
         cluster = self.role("cluster")
         return self.units if cluster is None else codes(cluster)[0]
 
+    def column(self, name: str, option: str) -> pd.Series:
+        """Any column of the data on these rows, for the `option` that names it."""
+        played = {column: role_key(role) for role, column in self.roles._asdict().items()}
+        for key in (name, played.get(name)) if isinstance(name, str) else ():
+            if key in self.frame:
+                return self.frame[key].rename(name)
+        values = identifiers(column(self.source.frame, name, option))
+        return values.take(self.positions).reset_index(drop=True)
+
     def periods(self, needed_for: str) -> np.ndarray:
         """Each row's time as a number. `needed_for` names the option, for the refusal."""
         time = self.role("time")
@@ -103,6 +123,8 @@ class Sample(Rows):
 
     def periods_of(self, rows: Rows) -> np.ndarray:
         """The times of other `rows`, on the scale of `periods`."""
+        if rows.frame is self.frame:
+            return self.periods("time")
         own, other = self.frame[role_key("time")], rows.frame[role_key("time")]
         if (plain(own).dtype.kind in "iuf") != (plain(other).dtype.kind in "iuf"):
             raise DataError(
@@ -118,8 +140,10 @@ class Sample(Rows):
         scale = np.ptp(before) / np.ptp(after) if np.ptp(after) else 1.0
         return before[0] + (both[len(after) :] - after[0]) * scale
 
-    def lookup(self, values: np.ndarray, rows: Rows) -> np.ndarray:
-        """For each of `rows`, its unit's entry of `values`. An unknown unit is refused."""
+    def units_of(self, rows: Rows) -> np.ndarray:
+        """The number of each of the `rows`' units. An unknown unit is refused."""
+        if rows is self:
+            return self.units
         entity = rows.frame[role_key("entity")]
         found = positions_in(self.unit_labels, entity)
         if np.any(found < 0):
@@ -127,29 +151,21 @@ class Sample(Rows):
                 f"The fit knows no effect for {self.roles.entity} "
                 f"{listing(entity[found < 0].unique())}. For new units, choose another effect=."
             )
-        return values[found]
-
-    def take(self, keep: np.ndarray) -> Self:
-        """The sample with only the rows where `keep` holds, and its units renumbered."""
-        if keep.all():
-            return self
-        units = self.units[keep]
-        present = np.bincount(units, minlength=len(self.unit_labels)) > 0
-        return dataclasses.replace(
-            self,
-            frame=self.frame[keep].reset_index(drop=True),
-            positions=self.positions[keep],
-            outcome=self.outcome[keep].reset_index(drop=True),
-            matrices={part: X.T.compress(keep, axis=1).T for part, X in self.matrices.items()},
-            units=(np.cumsum(present) - 1)[units],
-            unit_labels=self.unit_labels[present],
-        )
+        return found
 
 
 def read_sample(
-    data: Any, outcome: str, parts: Mapping[str, str], roles: Roles, notes: Notes
+    data: Any,
+    outcome: str,
+    parts: Mapping[str, str],
+    roles: Roles,
+    notes: Notes,
+    frequencies: bool = True,
 ) -> Sample:
-    """Evaluate `outcome` and each right-hand side in `parts` on their common complete rows."""
+    """Evaluate `outcome` and each right-hand side in `parts` on their common complete rows.
+
+    With `frequencies`, a weight repeats its row, also for the centres and knots of the terms.
+    """
     source = as_frame(data)
     available = set(column_names(source))
     left = parse(f"0 + {outcome}", available)
@@ -178,17 +194,26 @@ def read_sample(
     if entity is not None:
         units, unit_labels = codes(entity.rename(roles.entity))
         _check_periods(rows, units, roles)
-    fitted = {part: fit_terms(expression, frame) for part, expression in expressions.items()}
+    weights = rows.role("weights")
+    counts = weights.to_numpy() if frequencies and weights is not None else None
+    if counts is not None and np.any(counts % 1):
+        raise DataError(
+            f"Frequency weights must be whole numbers, but {roles.weights!r} has "
+            f"{listing(np.unique(counts[counts % 1 > 0]))}. For survey weights pass "
+            "weight_type='sampling'."
+        )
+    fitted = {part: fit_terms(side, frame, counts, notes) for part, side in expressions.items()}
     return Sample(
         frame,
         rows.positions,
         rows.index,
         roles,
-        _outcome(left, frame),
+        _outcome(left, frame, counts, notes),
         {part: terms for part, (terms, _) in fitted.items()},
         {part: matrix for part, (_, matrix) in fitted.items()},
         units,
         unit_labels,
+        _Source(source.copy(deep=False)),
     )
 
 
@@ -213,6 +238,8 @@ def _frame(columns: Mapping[str, pd.Series], rows: int) -> pd.DataFrame:
 def _variable(source: pd.DataFrame, name: str, is_factor: bool, notes: Notes) -> pd.Series:
     given = column(source, name, "The formula")
     values = plain(given, is_factor)
+    if is_factor:
+        caution_rounded(given, notes)
     if values.dtype.kind == "f" and pd.api.types.infer_dtype(given) == "string":
         notes.append(f"{name!r} held numbers as text, and was read as numbers.")
     return values
@@ -226,6 +253,8 @@ def _complete(
         if name is not None:
             values, is_label = column(source, name, role), role in ("entity", "time", "cluster")
             columns[role_key(role)] = identifiers(values) if is_label else numeric(values, role)
+            if is_label:
+                caution_rounded(values, notes)
     keep, reasons = np.ones(len(source), bool), []
     for values in columns.values():
         missing = np.asarray(pd.isna(values.array)) & keep
@@ -269,12 +298,14 @@ def _check_periods(rows: Rows, units: np.ndarray, roles: Roles) -> None:
         )
 
 
-def _outcome(left: Expression, frame: pd.DataFrame) -> pd.Series:
+def _outcome(
+    left: Expression, frame: pd.DataFrame, counts: np.ndarray | None, notes: Notes
+) -> pd.Series:
     name = next(iter(left.columns))
     factors = [factor.expr for factor in left.formula[0].factors]
     if factors == [name] or (len(factors) == 1 and left.categories.get(factors[0])):
         return frame[name]
-    terms, matrix = fit_terms(left, frame)
+    terms, matrix = fit_terms(left, frame, counts, notes)
     if matrix.shape[1] != 1:
         raise FormulaError(f"The outcome must be one column, not {listing(terms.names)}.")
     return pd.Series(matrix[:, 0], name=terms.names[0])

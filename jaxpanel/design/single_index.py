@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.design.dynamics import caution_lags
 from jaxpanel.design.formula import quoted, split_formula
 from jaxpanel.design.frame import as_frame, column_names
 from jaxpanel.design.outcome import numeric_outcome
 from jaxpanel.design.rank import note_collinear
 from jaxpanel.design.sample import Roles, Sample, read_sample
 from jaxpanel.design.terms import Terms
-from jaxpanel.design.variables import Variable
+from jaxpanel.design.variables import Variable, merged
 from jaxpanel.errors import DataError, Notes, OptionError, counted, listing
 from jaxpanel.models.layout import padded_length
 from jaxpanel.models.single_index import sample as arrays
@@ -36,18 +37,22 @@ class IndexTerms:
     columns: tuple[np.ndarray, np.ndarray]
 
     @property
-    def slopes(self) -> list[str]:
+    def regressors(self) -> list[str]:
         return [self.linear.names[j] for j in self.columns[0]]
 
     @property
     def names(self) -> list[str]:
         """An index column that is also a regressor is marked with a slash."""
-        slopes, index = self.slopes, (self.index.names[j] for j in self.columns[1])
+        slopes, index = self.regressors, (self.index.names[j] for j in self.columns[1])
         return [*slopes, *(f"/{name}" if name in slopes else name for name in index)]
 
     @property
+    def all_names(self) -> list[str]:
+        return [*self.linear.names, *self.index.names]
+
+    @property
     def variables(self) -> Mapping[str, Variable]:
-        return {**self.linear.variables, **self.index.variables}
+        return merged(self.linear.variables, self.index.variables)
 
     @property
     def kept(self) -> np.ndarray:
@@ -57,6 +62,9 @@ class IndexTerms:
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         return np.hstack([self.linear.matrix(frame), self.index.matrix(frame)])
+
+    def slopes(self, frame: pd.DataFrame, variable: Variable) -> np.ndarray:
+        return np.hstack([part.slopes(frame, variable) for part in (self.linear, self.index)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,8 +79,12 @@ class IndexDesign:
     @property
     def X(self) -> np.ndarray:
         """The regressors, then the index columns."""
-        matrices = self.sample.matrices
-        return np.hstack([matrices["linear"], matrices["index"]])[:, self.terms.kept]
+        return self.matrix[:, self.terms.kept]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """Every column of the terms, used or not."""
+        return np.hstack([self.sample.matrices["linear"], self.sample.matrices["index"]])
 
 
 def read_design(
@@ -103,6 +115,7 @@ def read_design(
     X, Z = X[:, columns[0]], Z[:, columns[1]]
     _check_together(X, Z, units)
     design = IndexDesign(sample, IndexTerms(linear, index_terms, columns), y, used)
+    caution_lags(sample, y, used, "conditional", notes)
     _caution_fragile(np.hstack([X, Z]), design.terms, units, notes)
     return design, arrays.Sample.of(y[rows], X, Z, units)
 
@@ -203,7 +216,7 @@ def _caution_fragile(X: np.ndarray, terms: IndexTerms, units: arrays.Units, note
                 f"{name} varies within only {counted(varying[j], 'unit')}, so its standard error "
                 "and interval cannot be trusted."
             )
-        if j >= len(terms.slopes):
+        if j >= len(terms.regressors):
             values = np.unique(X[units.used, j])
             low, high = np.quantile(values, [0.05, 0.95])
             if np.ptp(values) > _WILD * (high - low):

@@ -1,9 +1,7 @@
 """Design matrices: built once from the sample, and again in the same way for new rows."""
 
 import dataclasses
-import importlib
 import math
-import types
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -13,9 +11,10 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning
 
+from jaxpanel.design.factors import Code, with_numbers
 from jaxpanel.design.formula import Expression
 from jaxpanel.design.variables import Variable
-from jaxpanel.errors import DataError, FormulaError, JaxpanelError, counted, listing
+from jaxpanel.errors import DataError, FormulaError, Notes, counted, listing
 
 _MOST_COLUMNS = 2_000
 _MOST_CELLS = 10**9
@@ -34,12 +33,9 @@ class Terms(Protocol):
         """The (rows, columns) design of a complete frame of the variables."""
         ...
 
-
-@dataclasses.dataclass(frozen=True)
-class _Module:
-    """A module by its name, since modules cannot be pickled."""
-
-    name: str
+    def slopes(self, frame: pd.DataFrame, variable: Variable) -> np.ndarray:
+        """The derivative of `matrix` in one variable, with every comparison held fixed."""
+        ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,61 +45,89 @@ class FormulaTerms:
     names: tuple[str, ...]
     variables: dict[str, Variable]
     spec: ModelSpec | None
-    context: dict[str, Any]
+    codes: dict[str, Code]
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         if self.spec is None:
             return _finite(_stack(self.names, self.variables, frame), self.names)
-        return _evaluate(self.spec, frame[list(self.variables)], self.context)[1]
+        return _finite(_encode(self.spec, self._factors(frame), len(frame))[1], self.names)
+
+    def slopes(self, frame: pd.DataFrame, variable: Variable) -> np.ndarray:
+        total, name = np.zeros((len(frame), len(self.names)), order="F"), variable.name
+        if name not in self.variables:
+            return total
+        if self.spec is None:
+            total[:, self.names.index(name)] = 1.0
+            return total
+        spec, factors = self.spec, self._factors(frame)
+        slopes: dict[str, np.ndarray | None] = {name: np.ones((len(frame), 1))}
+        for label, code in self.codes.items():
+            if name in code.columns.values():
+                slopes[label] = code.slopes(frame, variable, factors[label])
+
+        def replacing(label: str, matrix: np.ndarray) -> np.ndarray:
+            changed = {**factors, label: with_numbers(factors[label], matrix)}
+            return _encode(spec, changed, len(frame))[1]
+
+        # A term is a product of its factors, so the product rule replaces one at a time.
+        for label, slope in slopes.items():
+            terms = spec.term_indices.items()
+            columns = [j for term, own in terms if label in term.factors for j in own]
+            if slope is None or not columns:
+                continue
+            finite = np.isfinite(slope)
+            part = replacing(label, np.where(finite, slope, 0.0))
+            if not finite.all():
+                part[replacing(label, 1.0 * ~finite) != 0] = np.nan
+            total[:, columns] += part[:, columns]
+        return total
+
+    def _factors(self, frame: pd.DataFrame) -> dict[str, Any]:
+        computed = {label: code.values(frame) for label, code in self.codes.items()}
+        return {**_columns(self.variables, frame), **computed}
 
 
-def fit_terms(expression: Expression, frame: pd.DataFrame) -> tuple[FormulaTerms, np.ndarray]:
-    """Learn levels, knots and centres from `frame`; return the recipe and its matrix."""
-    factors = expression.factor_columns
-    variables = {name: Variable.of(frame[name], name in factors) for name in expression.columns}
+def fit_terms(
+    expression: Expression, frame: pd.DataFrame, counts: np.ndarray | None, notes: Notes
+) -> tuple[FormulaTerms, np.ndarray]:
+    """Learn levels, knots and centres from `frame`; return the recipe and its matrix.
+
+    `counts` are frequency weights, which the centres and knots follow.
+    """
+    categorical = expression.factor_columns
+    variables = {name: Variable.of(frame[name], name in categorical) for name in expression.columns}
     for name, variable in variables.items():
-        dated = variable.dtype.kind not in "biuf" and not variable.is_factor
+        dated = not variable.is_number and not variable.is_factor
         if dated and name in expression.columns[name]:
             raise DataError(
                 f"{name!r} holds dates or periods. Write C({name}) for a dummy for each, or "
                 "convert it to a number."
             )
-    _check_size(expression, variables, frame)
+    codes, factors = {}, _columns(variables, frame)
+    for label, code in expression.codes.items():
+        codes[label], factors[label] = code.learn(frame, counts, notes)
+        for name in code.columns.values() if codes[label].pooled is not None else ():
+            variables[name] = dataclasses.replace(variables[name], pooled_in=label)
+    _check_size(expression, factors, len(frame))
     terms = [[factor.expr for factor in term.factors] for term in expression.formula]
+    if "Intercept" in variables and ["1"] in terms:
+        raise FormulaError("Two columns of the design have the same name. Rename the variable.")
     numbers = [[name] for name, variable in variables.items() if not variable.is_factor]
-    if "Intercept" not in variables and all(term == ["1"] or term in numbers for term in terms):
+    if all(term == ["1"] or term in numbers for term in terms):
         # Plain columns are the common case, and copying them is several times as fast.
         names = tuple("Intercept" if term == ["1"] else term[0] for term in terms)
         direct = FormulaTerms(names, variables, None, {})
         return direct, direct.matrix(frame)
-    context = {
-        name: _Module(value.__name__) if isinstance(value, types.ModuleType) else value
-        for name, value in expression.context.items()
-    }
     blank = ModelSpec(formula=expression.formula, na_action="ignore", output="numpy")
-    spec, matrix = _evaluate(blank, frame[list(variables)], context)
+    spec, matrix = _encode(blank, factors, len(frame))
     names = tuple(spec.column_names)
-    if "Intercept" in variables and ["1"] in terms:
-        raise FormulaError("Two columns of the design have the same name. Rename the variable.")
-    pooling = expression.pooling | _pooling(spec, frame[list(variables)], context, matrix)
-    for name, used_in in expression.columns.items():
-        if found := [factor for factor in used_in if factor in pooling and factor != name]:
-            variables[name] = dataclasses.replace(variables[name], pooled_in=found[0])
-    return FormulaTerms(names, variables, spec, context), matrix
+    return FormulaTerms(names, variables, spec, codes), _finite(matrix, names)
 
 
-def _pooling(
-    spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any], matrix: np.ndarray
-) -> set[str]:
-    """The factors of the terms that give one row another value when it stands alone."""
-    row = len(frame) // 2
-    try:
-        alone = _evaluate(spec, frame[row : row + 1], context)[1][0]
-    except JaxpanelError:
-        alone = np.full(matrix.shape[1], np.nan)
-    differs = ~np.isclose(alone, matrix[row], rtol=1e-9, atol=1e-12)
-    terms = (term for term, columns in spec.term_indices.items() if differs[columns].any())
-    return {factor.expr for term in terms for factor in term.factors}
+def _columns(variables: Mapping[str, Variable], frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """A product of long integers would overflow."""
+    columns = {name: frame[name] for name in variables}
+    return {name: v.astype(float) if v.dtype.kind in "iu" else v for name, v in columns.items()}
 
 
 def _stack(names: Sequence[str], variables: Mapping[str, Any], frame: pd.DataFrame) -> np.ndarray:
@@ -113,24 +137,18 @@ def _stack(names: Sequence[str], variables: Mapping[str, Any], frame: pd.DataFra
     return matrix
 
 
-def _evaluate(
-    spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any]
-) -> tuple[ModelSpec, np.ndarray]:
-    scope = {
-        name: importlib.import_module(value.name) if isinstance(value, _Module) else value
-        for name, value in context.items()
-    }
+def _encode(spec: ModelSpec, factors: Mapping[str, Any], rows: int) -> tuple[ModelSpec, np.ndarray]:
+    """Code the categories among the evaluated `factors`, and multiply out the terms."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            built = spec.get_model_matrix(frame, context=scope)
-            matrix = np.asfortranarray(built, dtype=float)
+            built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=factors)
+            return built.model_spec, np.asfortranarray(built, dtype=float)
         except DataMismatchWarning as warning:
             reason = str(warning).split("They are being")[0]
             raise DataError(f"A factor has a level that the fit did not see. {reason}") from None
-        except Exception as error:  # a formula runs arbitrary code
+        except Exception as error:  # a factor may be any object
             raise FormulaError(f"Cannot evaluate the formula: {error}") from error
-    return built.model_spec, _finite(matrix, built.model_spec.column_names)
 
 
 def _finite(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -147,28 +165,19 @@ def _finite(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def _count_levels(factor: str, context: Mapping[str, Any], frame: pd.DataFrame) -> int:
-    """The levels of `C(expression)`, found by evaluating it with a C that only counts."""
-    scope = {**context, "C": lambda values, *_, **__: np.full(len(frame), len(pd.unique(values)))}
-    spec = ModelSpec(formula=f"0 + {factor}", na_action="ignore", output="numpy")
-    return int(_evaluate(spec, frame, scope)[1].flat[0])
-
-
-def _check_size(
-    expression: Expression, variables: Mapping[str, Variable], frame: pd.DataFrame
-) -> None:
+def _check_size(expression: Expression, factors: Mapping[str, Any], rows: int) -> None:
     """Refuse a design that is too large before building it."""
-    levels = {name: len(v.levels or ()) for name, v in variables.items() if v.dtype.kind == "O"}
-    for factor, inside in expression.categories.items():
-        if inside:
-            levels[factor] = len(variables[inside[0]].levels or ())
-        else:
-            levels[factor] = _count_levels(factor, expression.context, frame)
+    levels = {}
+    for label, values in factors.items():
+        if label in expression.categories or getattr(values, "dtype", np.dtype(float)).kind == "O":
+            levels[label] = pd.Series(getattr(values, "__wrapped__", values)).nunique()
     sizes = {
-        str(term): math.prod(levels.get(factor.expr, 1) for factor in term.factors)
+        ":".join(f.expr for f in term.factors): math.prod(
+            levels.get(f.expr, 1) for f in term.factors
+        )
         for term in expression.formula
     }
-    total, rows = sum(sizes.values()), len(frame)
+    total = sum(sizes.values())
     if total > _MOST_COLUMNS or total * rows > _MOST_CELLS:
         largest = max(sizes, key=sizes.__getitem__)
         raise DataError(

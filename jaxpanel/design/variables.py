@@ -1,23 +1,21 @@
-"""The variables behind a design: their types, and how margins move them."""
+"""The variables behind a design: their types, and the values that they may be given."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.design.frame import numeric, plain
+from jaxpanel.design.frame import is_long, numeric, plain
 from jaxpanel.errors import DataError, FormulaError, listing
-
-_STEP = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
     """A column as the estimation sample had it.
 
-    `levels` are the values of a factor or of a 0/1 variable, and None for a continuous one.
+    `levels` are the values of a factor or of a two-valued number, and None for a continuous one.
     """
 
     name: str
@@ -39,9 +37,13 @@ class Variable:
         if dtype.kind not in "iuf":
             return cls(name, dtype, None, False)
         array = values.to_numpy()
-        low, high = float(array.min()), float(array.max())
-        binary = (low, high) == (0, 1) and not np.any(array * (1 - array))
-        return cls(name, dtype, (0, 1) if binary else None, False, low, high)
+        low, high = array.min().item(), array.max().item()
+        two = low < high and all(np.all((a == low) | (a == high)) for a in (array[:50], array))
+        return cls(name, dtype, (low, high) if two else None, False, low, high)
+
+    @property
+    def is_number(self) -> bool:
+        return self.dtype.kind in "biuf" and not self.is_factor
 
     def check_movable(self) -> None:
         """Refuse to evaluate the design at other values, if that would change its meaning."""
@@ -54,9 +56,10 @@ class Variable:
 
     def read(self, values: pd.Series) -> pd.Series:
         """New values in plain form; `conform` finishes once the missing ones are gone."""
-        if self.dtype.kind in "biuf":
-            return numeric(values, "The variable")
-        return plain(values, self.is_factor)
+        if self.dtype.kind not in "biuf":
+            return plain(values, self.is_factor)
+        exact = self.dtype.kind in "iu" and is_long(codes := plain(values))
+        return codes if exact else numeric(values, "The variable")
 
     def conform(self, values: pd.Series) -> pd.Series:
         """Complete new values in the sample's type. A level that it did not have is refused."""
@@ -72,14 +75,23 @@ class Variable:
             )
         return values.astype(self.dtype)
 
-    def set(self, frame: pd.DataFrame, value: Any) -> pd.DataFrame:
-        """`frame` with this variable at one value in every row."""
-        self.check_movable()
+    def constant(self, value: Any, rows: int) -> pd.Series:
+        """A column of one value."""
         single = self.read(pd.Series([value], name=self.name))
         if single.isna().any():
             raise DataError(f"{self.name!r} cannot be set to the missing value {value!r}.")
-        repeated = self.conform(single).array.take(np.zeros(len(frame), int))
-        return frame.assign(**{self.name: repeated})
+        return pd.Series(self.conform(single).array.take(np.zeros(rows, int)), name=self.name)
+
+
+def merged(*parts: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The variables of several parts of a model. What restricts one in any part holds for all."""
+    variables: dict[str, Variable] = {}
+    for name, variable in (item for part in parts for item in part.items()):
+        both = variables.get(name, variable), variable
+        pooled_in = both[0].pooled_in or both[1].pooled_in
+        stricter = max(both, key=lambda each: each.is_factor)
+        variables[name] = dataclasses.replace(stricter, pooled_in=pooled_in)
+    return variables
 
 
 def settle(values: pd.Series, is_factor: bool) -> pd.Series:
@@ -90,70 +102,8 @@ def settle(values: pd.Series, is_factor: bool) -> pd.Series:
         return values.astype(bool)
     if values.dtype.kind not in "iuf":
         return values
+    if is_long(values):
+        return values.astype(np.int64 if values.max() < 2**63 else np.uint64)
     # Narrow integers overflow in arithmetic. Whole levels stay whole, for the names' sake.
     whole = is_factor and bool(np.all(np.abs(values) < 2**53) and np.all(values % 1 == 0))
     return values.astype(np.int64 if whole else float)
-
-
-class Change(NamedTuple):
-    """Two versions of a frame that differ in one variable.
-
-    For a contrast `down` and `up` are None. For a derivative they are how far each row of
-    `low` and `high` lies from the frame's own value.
-    """
-
-    label: str
-    low: pd.DataFrame
-    high: pd.DataFrame
-    down: np.ndarray | None = None
-    up: np.ndarray | None = None
-
-
-def changes(variables: Mapping[str, Variable], frame: pd.DataFrame) -> Iterator[Change]:
-    """One change for each continuous or two-valued variable, and for each further level."""
-    for name, variable in variables.items():
-        if variable.levels is not None:
-            base, *others = variable.levels
-            for level in others:
-                label = name if len(others) == 1 else f"{name}[T.{level}]"
-                yield Change(label, variable.set(frame, base), variable.set(frame, level))
-        elif variable.dtype.kind in "iuf":
-            variable.check_movable()
-            values = frame[name].to_numpy(float)
-            low, high = _neighbours(variable, values)
-            below, above = (frame.assign(**{name: moved}) for moved in (low, high))
-            yield Change(name, below, above, values - low, high - values)
-
-
-def _neighbours(variable: Variable, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points just below and just above each value, for a finite difference."""
-    low, high = variable.low, variable.high
-    size = np.abs(values)
-    # A logarithm needs a step in proportion to the value, and zero needs a step all the same.
-    floor = np.median(size[size > 0]) / 100 if size.any() else np.inf
-    size = np.where((values > 0) & (low > 0), size, np.maximum(size, floor))
-    step = _STEP * np.minimum(size, (high - low) / 4 or 1.0)
-    # A spline is not defined beyond the sample's range, so at its ends the difference is
-    # one-sided, and needs a shorter step.
-    step = np.where((values == low) | (values == high), step / 100, step)
-    step = np.maximum(step, 1e3 * np.spacing(np.abs(values)))
-    inside = (values >= low) & (values <= high) & (high > low)
-    below, above = values - step, values + step
-    return np.where(inside, below.clip(low), below), np.where(inside, above.clip(max=high), above)
-
-
-def slope_matrix(low: np.ndarray, here: np.ndarray, high: np.ndarray, change: Change) -> np.ndarray:
-    """The derivative of a design matrix, from its values on either side of a continuous change.
-
-    Formulas are NumPy code, so this one step is a finite difference. Where a term such as
-    I(x > 3) jumps, the side without the jump is used.
-    """
-    assert change.down is not None and change.up is not None
-    slopes = np.zeros_like(here)
-    for j in np.flatnonzero((low != high).any(axis=0)):
-        back, forth = here[:, j] - low[:, j], high[:, j] - here[:, j]
-        jump = np.abs(forth - back) > 1e-2 * max(np.abs(here[:, j]).max(), 1e-300)
-        jump &= np.maximum(np.abs(back), np.abs(forth)) > 100 * np.minimum(abs(back), abs(forth))
-        calm = np.where(np.abs(back) < np.abs(forth), back, forth)
-        slopes[:, j] = np.where(jump, 2 * calm, back + forth) / (change.down + change.up)
-    return slopes

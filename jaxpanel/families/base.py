@@ -91,6 +91,10 @@ class Family(eqx.Module):
             return (y == max(self.support)).astype(np.int8) - (y == min(self.support))
         return -(y == 0).astype(np.int8) if self.counts else xp.zeros(y.shape, np.int8)
 
+    def kinds_of_outcome(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Sets of rows that the summary counts, by their label."""
+        return {}
+
     def rough_index(self, y: Array) -> Array | None:
         """Outcomes (a NumPy or JAX array) on the scale of `eta`, to regress for a start."""
         return None
@@ -141,6 +145,13 @@ def samples(family: Family, key: Array, eta: Array, ancillary: Ancillary) -> Arr
     keys = jax.random.split(key, eta.size)
     draws = jax.vmap(lambda key, eta: family.sample(key, eta, ancillary))(keys, eta.ravel())
     return draws.reshape(eta.shape).astype(float)
+
+
+def typical_count(y: Array) -> Array:
+    """1, or the mean of the positive outcomes if that is less, as it can be for fractions."""
+    xp, positive = namespace(y), y > 0
+    mean = xp.where(positive, y, 0.0).sum() / xp.maximum(positive.sum(), 1)
+    return xp.where((mean > 0) & (mean < 1), mean, 1.0)
 
 
 def possible(family: Family, y: Array) -> Array:

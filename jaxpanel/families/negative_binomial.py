@@ -7,7 +7,13 @@ import jax.numpy as jnp
 
 from jaxpanel.families.base import Family
 from jaxpanel.families.parameters import Ancillary, Declared, Positive, Variance
-from jaxpanel.families.poisson import CountFamily, CountsGivenTotal, mixed_poisson, sample_gamma
+from jaxpanel.families.poisson import (
+    CountFamily,
+    CountsGivenTotal,
+    mixed_poisson,
+    sample_gamma,
+    sample_poisson,
+)
 from jaxpanel.families.unit import Conjugate, Outcomes, UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
@@ -29,7 +35,7 @@ class NegativeBinomial(CountFamily):
     def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
         mixing_key, count_key = jax.random.split(key)
         rate = jnp.exp(eta) * sample_gamma(mixing_key, ancillary["alpha"], jnp.shape(eta))
-        return jax.random.poisson(count_key, rate).astype(float)
+        return sample_poisson(count_key, rate)
 
     def conditional(self, trend: bool) -> UnitDensity | None:
         return None if trend else ConditionalNegativeBinomial()
@@ -107,4 +113,4 @@ class BetaNegativeBinomial(Conjugate):
         effect_key, mixing_key, count_key = jax.random.split(key, 3)
         share = jax.random.beta(effect_key, ancillary["r"], ancillary["s"], (len(eta), 1))
         rate = jax.random.gamma(mixing_key, jnp.exp(eta)) * (1 - share) / share
-        return jax.random.poisson(count_key, rate).astype(float)
+        return sample_poisson(count_key, rate)

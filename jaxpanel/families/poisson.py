@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family, Hints
+from jaxpanel.families.base import Family, Hints, typical_count
 from jaxpanel.families.parameters import Ancillary, Declared, Variance
 from jaxpanel.families.unit import Conjugate, Hoisted, Outcomes, UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
+
+_LARGE_MEAN = 20_000
 
 
 class CountFamily(Family):
@@ -23,7 +25,7 @@ class CountFamily(Family):
         return jnp.exp(eta)
 
     def rough_index(self, y: Array) -> Array:
-        return namespace(y).log(y + 0.5)
+        return namespace(y).log(y + 0.5 * typical_count(y))
 
     def averaged(self, eta: Array, ancillary: Ancillary, sigma_u: Array) -> tuple[Array, Ancillary]:
         return eta + sigma_u**2 / 2, ancillary
@@ -40,7 +42,7 @@ class Poisson(CountFamily):
         return y * eta - jnp.exp(eta) - special.log_factorial(y)
 
     def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
-        return jax.random.poisson(key, jnp.exp(eta)).astype(float)
+        return sample_poisson(key, jnp.exp(eta))
 
     def hoisted(self) -> Hoisted | None:
         return _GivenEffect() if self._is_plain() else None
@@ -70,6 +72,16 @@ def mixed_poisson(total: Array, expected: Array, alpha: Array) -> Array:
     spread = alpha * expected
     decay = (expected + total * spread) * special.log1p_ratio(spread)
     return special.log_rising(alpha, total) - decay
+
+
+def sample_poisson(key: Array, mean: Array) -> Array:
+    """Poisson draws. JAX's own work in 32 bits, which distorts them at a large mean.
+
+    There a normal draw is corrected for skewness and rounded, with an error of order 1/mean.
+    """
+    z = jax.random.normal(jax.random.fold_in(key, _LARGE_MEAN), jnp.shape(mean))
+    large = jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6)
+    return jnp.where(mean > _LARGE_MEAN, large, jax.random.poisson(key, mean))
 
 
 def sample_gamma(key: Array, alpha: Array, shape: tuple[int, ...]) -> Array:
@@ -135,4 +147,4 @@ class GammaPoisson(Conjugate):
     def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
         effect_key, count_key = jax.random.split(key)
         effect = sample_gamma(effect_key, ancillary["alpha"], (len(eta), 1))
-        return jax.random.poisson(count_key, effect * jnp.exp(eta)).astype(float)
+        return sample_poisson(count_key, effect * jnp.exp(eta))

@@ -58,6 +58,11 @@ class Tobit(Family):
     def extremes(self, y: Array) -> Array:
         return (y >= self.limits[1]).astype(np.int8) - (y <= self.limits[0])
 
+    def kinds_of_outcome(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        side, limits = self.extremes(y), (("Left", -1, self.left), ("Right", 1, self.right))
+        censored = {f"{name}-censored": side == s for name, s, limit in limits if limit is not None}
+        return censored and {"Uncensored": side == 0, **censored}
+
     def mean(self, eta: Array, ancillary: Ancillary) -> Array:
         """The mean of the censored outcome."""
         sigma, mean = ancillary["sigma_e"], eta

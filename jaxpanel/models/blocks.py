@@ -36,6 +36,7 @@ class Blocks:
     layout: Layout
     items: Sequence[Block]
     basis: np.ndarray
+    scale: float = 1.0  # see `Likelihood.scale`
 
     def map(self, function: Callable[..., Any], shared: PyTree, *each: Sequence[Any]) -> list[Any]:
         """`function(shared, block, *one of each)` for every block, compiled once per shape.
@@ -159,6 +160,7 @@ def solve(
             max_step=coordinates.max_step,
             max_iterations=settings.max_iterations,
             enough=enough,
+            scale=blocks.scale,
         )
         value, status = float(point.value), Status(int(status))
         if status == Status.CONVERGED:

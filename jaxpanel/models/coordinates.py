@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.families.parameters import Declared, Parameter, to_raw
+from jaxpanel.families.parameters import Declared, Deviation, Parameter, Variance, to_raw
 from jaxpanel.families.unit import Outcomes
 from jaxpanel.models.panel import Block
 from jaxpanel.numerics.backend import Array, namespace
@@ -38,6 +38,11 @@ class Coordinates:
     @property
     def max_step(self) -> np.ndarray:
         return np.array([np.inf] * self.width + [kind.max_step for kind in self.declared.values()])
+
+    def vanished(self, raw: Array, inverse: Array) -> Array:
+        """Which parameters are variances that have converged to their boundary at zero."""
+        even = [isinstance(kind, Deviation | Variance) for kind in self.declared.values()]
+        return np.array([False] * self.width + even, bool) & (raw**2 <= 1e-7 * inverse.diagonal())
 
     def natural(self, raw: Array) -> tuple[Array, Array]:
         """The reported parameters, and their Jacobian in `raw`."""

@@ -1,18 +1,18 @@
 """The log-likelihoods that Newton's method maximises, one block of units at a time."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family, Hints, log_probs, samples
+from jaxpanel.families.base import Family, Hints, log_probs, samples, typical_count
 from jaxpanel.families.frontier import FrontierDensity
 from jaxpanel.families.parameters import Ancillary, Declared, to_natural
 from jaxpanel.families.unit import Conjugate, Outcomes, UnitDensity
 from jaxpanel.models.assembly import Parts, assemble
 from jaxpanel.models.panel import Block
-from jaxpanel.numerics.backend import Array, PyTree
+from jaxpanel.numerics.backend import Array, PyTree, namespace
 from jaxpanel.numerics.newton import Expansion
 
 
@@ -31,6 +31,8 @@ class Likelihood(eqx.Module):
     """
 
     family: eqx.AbstractVar[Family]
+    #: Whether each row stands alone, so that weights may vary within a unit.
+    by_row: ClassVar[bool] = False
 
     @property
     def ancillary(self) -> Declared:
@@ -56,6 +58,10 @@ class Likelihood(eqx.Module):
 
     def guess(self, hints: Hints) -> Ancillary:
         return self.family.guess(hints.total)
+
+    def scale(self, y: Array, weight: Array = 1.0) -> Array:
+        """1, or the size of a row's log-likelihood if tiny outcomes or weights make it less."""
+        return namespace(y).minimum(weight, 1.0) * (typical_count(y) if self.family.counts else 1.0)
 
     def initial_state(self, units: int) -> PyTree:
         return None
@@ -95,6 +101,7 @@ class Independent(Likelihood):
     """Every row on its own: the pooled likelihood."""
 
     family: Family
+    by_row = True
 
     def parts(
         self, block: Block, eta: Array, ancillary: Ancillary, state: None

@@ -13,7 +13,7 @@ from jaxpanel.families.base import possible
 from jaxpanel.models.coordinates import Coordinates, condition, remove_effects
 from jaxpanel.models.estimate import Estimate
 from jaxpanel.models.likelihood import Likelihood, Units
-from jaxpanel.models.panel import Block, Panel
+from jaxpanel.models.panel import Block, Panel, are_even
 from jaxpanel.models.start import starting_values
 from jaxpanel.numerics.backend import Array, PyTree, select
 from jaxpanel.numerics.descent import climb
@@ -46,6 +46,7 @@ class Model(eqx.Module):
 
         A slope of NaN, which marks a column that is not identified, counts as zero.
         """
+        check_weights(self._likelihood, panel)
         return _loglik(self, _checked(self, params, panel), panel)
 
     def estimate(
@@ -77,6 +78,7 @@ class Model(eqx.Module):
         check_choice("cov", cov, ("oim", "robust"))
         check_count("max_iterations", max_iterations)
         start = None if start is None else _checked(self, start, panel)
+        check_weights(self._likelihood, panel)
         return _estimate(self, panel, cov, start, max_iterations, optimizer, fallback)
 
     def _block(self, panel: Panel) -> Block:
@@ -105,9 +107,11 @@ class Fitted(eqx.Module):
         if cov == "robust":
             inverse = sandwich(inverse, self.point.aux.scores.T, self.block.unit_weights)
         params, jacobian = coordinates.natural(self.raw)
+        vanished = coordinates.vanished(self.raw, self.inverse) & (self.status == Status.CONVERGED)
+        known = identified & ~vanished
         return Estimate(
-            jnp.where(identified, params, jnp.nan),
-            jnp.where(identified[:, None] & identified, jacobian @ inverse @ jacobian.T, jnp.nan),
+            jnp.where(identified, jnp.where(vanished, 0.0, params), jnp.nan),
+            jnp.where(known[:, None] & known, jacobian @ inverse @ jacobian.T, jnp.nan),
             self.point.value,
             status=self.status,
             identified=identified,
@@ -129,6 +133,7 @@ def fit_block(
     """Maximise `likelihood` over the informative units of `block`, inside the program."""
     sound = jnp.isfinite(block.X.sum() + block.data.y.sum()) & jnp.all(block.weights >= 0)
     sound &= jnp.all(possible(likelihood.family, block.data.y))
+    even = likelihood.by_row | block.evenly_weighted
     block, basis = condition(_informative(likelihood, block), likelihood.absorbs)
     coordinates = Coordinates(basis, likelihood.ancillary)
     still, data = frozen((likelihood, block))
@@ -149,7 +154,7 @@ def fit_block(
     known = solution.point, solution.inverse
     point, inverse = computed(at_maximum, known, (raw, coordinates.free, args))
     status = jnp.where(block.data.mask.any(), solution.status, Status.NO_INFORMATION)
-    status = jnp.where(sound, status, Status.NOT_FINITE)
+    status = jnp.where(sound, jnp.where(even, status, Status.UNEVEN_WEIGHTS), Status.NOT_FINITE)
     return Fitted(likelihood, block, basis, raw, point, inverse, status, solution.iterations)
 
 
@@ -162,7 +167,7 @@ def _maximize(
     optimizer: Any,
     fallback: bool,
 ) -> Solution:
-    units = block.units
+    units, weight = block.units, jnp.mean(block.weights, where=block.data.mask)
     blank = Units(jnp.zeros((len(start), units)), likelihood.initial_state(units))
 
     def newton(start: Array) -> Solution:
@@ -173,6 +178,7 @@ def _maximize(
             free=coordinates.free,
             max_step=coordinates.max_step,
             max_iterations=max_iterations,
+            scale=likelihood.scale(block.data.y, jnp.where(weight > 0, weight, 1.0)),
         )
 
     def objective(raw: Array) -> Array:
@@ -189,6 +195,17 @@ def _maximize(
         return select(second.status == Status.CONVERGED, second, solution)
 
     return jax.lax.cond(jnp.isin(solution.status, np.array(RECOVERABLE)), retry, lambda: solution)
+
+
+def check_weights(likelihood: Likelihood, panel: Panel) -> None:
+    """Refuse weights that vary within a unit. Under a transformation, that is a status instead."""
+    if likelihood.by_row or getattr(panel, "weights", None) is None or panel.y.ndim != 2:
+        return
+    if any(isinstance(values, jax.core.Tracer) for values in (panel.weights, panel.mask)):
+        return
+    mask = np.ones(panel.y.shape, bool) if panel.mask is None else np.asarray(panel.mask, bool)
+    if not are_even(np.asarray(panel.weights).T, mask.T):
+        raise DataError(f"The panel cannot be fitted: {Status.UNEVEN_WEIGHTS.message}.")
 
 
 def _informative(likelihood: Likelihood, block: Block) -> Block:
@@ -212,7 +229,8 @@ def _loglik(model: Model, params: Array, panel: Panel) -> Array:
     eta = block.index(jnp.where(jnp.isnan(params[:count]), 0.0, params[:count]))
     eta = remove_effects(block.data, eta, likelihood.absorbs)
     ancillary = dict(zip(likelihood.ancillary, params[count:], strict=True))
-    return likelihood.unit_logliks(block, eta, ancillary).sum()
+    total = likelihood.unit_logliks(block, eta, ancillary).sum()
+    return jnp.where(likelihood.by_row | block.evenly_weighted, total, jnp.nan)
 
 
 @eqx.filter_jit

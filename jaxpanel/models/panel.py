@@ -25,8 +25,7 @@ class Panel(eqx.Module):
     offset : (N, T) array, optional
         Added to the index.
     weights : (N, T) array, optional
-        Frequency weights. Only a pooled model lets them vary within a unit; the others use the
-        unit's mean weight.
+        Frequency weights. Only a pooled model lets them vary within a unit.
 
     The optional arrays may have any shape that broadcasts to (N, T).
     """
@@ -100,6 +99,10 @@ class Block(eqx.Module):
     def unit_weights(self) -> Array:
         return self.data.sum(self.weights) / jnp.maximum(self.data.rows, 1)
 
+    @property
+    def evenly_weighted(self) -> Array:
+        return are_even(self.weights, self.data.mask)
+
     def index(self, slopes: Array) -> Array:
         return namespace(slopes, self.X).tensordot(slopes, self.X, 1) + self.offset
 
@@ -110,6 +113,13 @@ class Block(eqx.Module):
 
     def with_regressors(self, X: Array) -> "Block":
         return Block(self.data, X, self.offset, self.weights)
+
+
+def are_even(weights: Array, mask: Array) -> Array:
+    """Whether the weights (T, N) of each unit's observed cells are equal, but for rounding."""
+    xp = namespace(weights, mask)
+    low, high = xp.where(mask, weights, np.inf).min(axis=0), xp.where(mask, weights, 0).max(axis=0)
+    return ~xp.any(high > low + 1e-6 * xp.abs(low))
 
 
 def _array(values: Array) -> Array:

@@ -71,6 +71,7 @@ def maximize(
     max_iterations: int = 100,
     tolerance: float = 1e-12,
     enough: float = 0.0,
+    scale: Array = 1.0,
 ) -> Solution:
     """Maximise the function that `expand(x, aux)` describes, from `start`.
 
@@ -81,7 +82,8 @@ def maximize(
     Entries that are not `free` keep their starting value, and none moves by more than its
     `max_step` at once. The iteration stops when gradient'step, which for a log-likelihood is the
     squared distance to the maximum in standard errors, is below `tolerance`. It also stops below
-    `enough` if the steps are collapsing, as they do next to a regular maximum.
+    `enough` if the steps are collapsing, as they do next to a regular maximum. Every such
+    threshold is in units of `scale`, which is below one for an objective that is tiny throughout.
     """
     xp = namespace(start)
 
@@ -91,27 +93,27 @@ def maximize(
         point = expand(x, best.point.aux)
         inverse, definite = definite_inverse(-point.hessian, free)
         step = inverse @ point.gradient
-        decrement = point.gradient @ step
+        decrement = point.gradient @ step / scale
         finite = xp.isfinite(point.value) & xp.isfinite(decrement)
 
         first = best.iterations < 0
-        gain = point.value - best.point.value
-        promised = length * (best.point.gradient @ best.step)
+        gain = (point.value - best.point.value) / scale
+        promised = length * (best.point.gradient @ best.step) / scale
         # Near the top, rounding and quadrature error swamp the gain, but not the slope.
-        slack = 0.1 + 1e-3 * xp.abs(best.point.value)
+        slack = 0.1 + 1e-3 * xp.abs(best.point.value) / scale
         levelled = (
             definite
             & (search.rejections < 3)
             & (promised < slack)
             & (gain > -slack)
-            & (xp.abs(length * (point.gradient @ best.step)) < 0.9 * promised)
+            & (xp.abs(length * (point.gradient @ best.step)) < 0.9 * promised * scale)
         )
         accepted = first | (finite & ((gain > 1e-4 * promised) | levelled))
 
         # Towards a maximum at infinity the gain vanishes while the steps keep their size.
-        previous = -best.step @ point.hessian @ best.step
+        previous = -best.step @ point.hessian @ best.step / scale
         creeping = xp.where(~first & (decrement > 0.8 * previous), search.creeping + 1, 0)
-        flat = decrement < 1e-9 + 1e-12 * xp.abs(point.value)
+        flat = decrement < 1e-9 + 1e-12 * xp.abs(point.value) / scale
         collapsing = (decrement < enough) & (first | (decrement < 1e-2 * previous))
         status = _first(
             (~finite, Status.NOT_FINITE),

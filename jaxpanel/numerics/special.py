@@ -17,6 +17,7 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _ATANH = [1 / (2 * k + 1) for k in range(17)]
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 _MILLS = [1.0, -2, 10, -74, 706, -8162, 110410, -1708394, 29752066, -576037442, 12277827850.0]
+_NEAR_ZERO = [-0.5772156649015329, math.pi**2 / 12, -0.40068563438653143]
 _TAIL = -14.0
 _SHIFT = 8
 
@@ -180,7 +181,9 @@ def log_factorial(count: Array) -> Array:
     """log Γ(count + 1) for count ≥ 0."""
     top = count + (_SHIFT + 1.0)
     steps = math.prod(count + j for j in range(1, _SHIFT + 1))
-    return (top - 0.5) * log(top) - top + LOG_SQRT_2PI + _stirling(1 / top) - log(steps)
+    value = (top - 0.5) * log(top) - top + LOG_SQRT_2PI + _stirling(1 / top) - log(steps)
+    # Near zero that formula's error would swamp the rest of a tiny outcome's log-density.
+    return jnp.where(count < 1e-5, count * _polynomial(_NEAR_ZERO, count), value)
 
 
 def log_sum_exp(x: Array) -> Array:

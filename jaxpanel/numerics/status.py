@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     OUTSIDE_HULL = 7
     ZERO_SCALE = 8
     FAILED = 9
+    UNEVEN_WEIGHTS = 10
 
     @property
     def message(self) -> str:
@@ -32,8 +33,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.ITERATION_LIMIT: "the iteration limit was reached; raise max_iterations",
-    Status.STALLED: "no step improves the objective; check that it is smooth, and that any "
-    "quadrature has enough nodes",
+    Status.STALLED: "no step improves the objective; check that it is smooth and accurate",
     Status.NOT_FINITE: "the objective or its derivatives are not finite; check the data, and that "
     "the density does not overflow or take the logarithm of zero in its tails",
     Status.SINGULAR: "the Hessian is not negative definite, so some parameter is not identified; "
@@ -45,4 +45,6 @@ _MESSAGES = {
     Status.ZERO_SCALE: "half of the rows or more fit exactly, so the robust scale is zero; use "
     "least squares",
     Status.FAILED: "the estimator reported a failure",
+    Status.UNEVEN_WEIGHTS: "the weights vary within a unit, which only a pooled model allows; give "
+    "each unit one weight",
 }

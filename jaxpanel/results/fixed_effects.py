@@ -2,22 +2,25 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.design.moves import Move
 from jaxpanel.design.regression import Design
 from jaxpanel.design.sample import Rows
-from jaxpanel.errors import Notes, OptionError, check_choice
+from jaxpanel.errors import JaxpanelWarning, Notes, OptionError, check_choice
 from jaxpanel.models.fixed_effects.corrections import Jackknife
 from jaxpanel.models.fixed_effects.likelihood import Concentrated
 from jaxpanel.models.fixed_effects.partial_effects import VARIANCES
 from jaxpanel.models.fixed_effects.separation import extremes
 from jaxpanel.results.fixed_margins import Averager
-from jaxpanel.results.margins import At, Move, margins_table
+from jaxpanel.results.margins import At, Averaging, Names, Step
 from jaxpanel.results.panel import PanelResult
+from jaxpanel.results.response import Response
 from jaxpanel.results.simulation import Simulator
 from jaxpanel.results.summary import Fact
 from jaxpanel.results.unit_effects import UnitEffects, omitted
@@ -123,7 +126,8 @@ class FixedEffectsResult(PanelResult):
         if kind not in ("mean", "censored") or not values.isna().any():
             return values
         # A formula for the mean need not hold at infinity, where the outcome is certain.
-        index = super().predict(data, kind="linear", effect=effect).to_numpy()
+        with warnings.catch_warnings(action="ignore", category=JaxpanelWarning):  # said once
+            index = super().predict(data, kind="linear", effect=effect).to_numpy()
         y = self._design.outcome.y
         signs = extremes(self.family, y)
         for sign in np.unique(signs[signs != 0]):
@@ -132,9 +136,11 @@ class FixedEffectsResult(PanelResult):
 
     def margins(
         self,
-        variables: str | Sequence[str] | None = None,
+        variables: Names = None,
         *,
         at: At = None,
+        by: Names = None,
+        step: Step = None,
         kind: str = "mean",
         effect: str | None = None,
         level: float = 0.95,
@@ -152,36 +158,41 @@ class FixedEffectsResult(PanelResult):
             drawn from (default), or in these units alone.
         """
         check_choice("variance", variance, (None, *VARIANCES))
-        if effect == "zero":
-            if variance is not None:
-                raise OptionError("variance= applies at the estimated effects, not effect='zero'.")
-            return super().margins(variables, at=at, kind=kind, effect=effect, level=level)
-        effect, correction = self._choose(kind, effect), self._correction
-        design = self._whole
-        averager = Averager(design, self._response(kind, effect))
-        params, fitted = self._coefficients.values, self._fitted
+        if effect == "zero" and variance is not None:
+            raise OptionError("variance= applies at the estimated effects, not effect='zero'.")
+        effect = self._choose(kind, effect)
+        margins = self._margins(kind, effect)
+        if effect == "estimated":
+            design = self._whole
+            margins = dataclasses.replace(
+                margins,
+                weights=design.sample.weights * design.used,
+                average=self._averaging(kind, variance != "sample"),
+                checked=np.isfinite(self._shift(design.sample, effect)),
+            )
+        table = margins.table(variables, at, by, step, level)
+        return table.rename_axis(columns=self._label(kind, effect))
+
+    def _averaging(self, kind: str, population: bool) -> Averaging:
+        design, correction, fitted = self._whole, self._correction, self._fitted
+        averager = Averager(design, Response(self.family, kind, tuple(self.family.ancillary)))
         plug_ins = []
         if correction is not None and correction.periods is not None:
-            params, fitted = correction.anchor, self._refitted(correction.anchor, design.used)
+            fitted = self._refitted(correction.anchor, design.used)
             estimates = correction.uncorrected, *correction.subsamples
             pairs = zip(estimates, (design.used, *self._subsample_rows), strict=True)
-            plug_ins = [(values, self._refitted(values, rows)) for values, rows in pairs]
+            plug_ins = [self._refitted(values, rows) for values, rows in pairs]
 
-        def estimate(move: Move) -> tuple[float, float]:
-            found = averager.at(move, params, fitted)
-            value = found.value if correction is None else found.value - found.bias
+        def average(move: Move, weights: np.ndarray) -> tuple[float, float]:
+            rows = averager.determined(move, weights > 0, fitted)
+            found = averager.at(move, rows, fitted, corrects=correction is not None)
+            value = found.value
             if correction is not None and correction.periods is not None:
-                whole, *parts = (averager.at(move, *pair).value for pair in plug_ins)
+                whole, *parts = (averager.at(move, rows, part).value for part in plug_ins)
                 value = correction.periods.jackknife.combine(whole, sum(parts))
-            cov = self._coefficients.cov
-            return value, averager.variance(found, cov, fitted, variance != "sample")
+            return value, averager.variance(found, self._coefficients.cov, fitted, population)
 
-        sample = design.sample.take(design.used)
-        shares = sample.weights / sample.weights.sum()
-        table = margins_table(
-            design.terms, sample.frame, shares, estimate, variables, at, level, design.kept, True
-        )
-        return table.rename_axis(columns=self._label(kind, effect))
+        return average
 
     @property
     def _likelihood(self) -> Concentrated:
@@ -214,12 +225,7 @@ class FixedEffectsResult(PanelResult):
     def _shift(self, rows: Rows, effect: str | None) -> np.ndarray:
         if effect == "zero":
             return np.zeros(len(rows))
-        design, sample = self._design, self._design.sample
-        if rows is sample:
-            return self._fitted.shift(sample.units, design.periods)
-        units = sample.lookup(np.arange(len(sample.unit_labels)), rows)
-        time = np.zeros(len(rows)) if design.time is None else sample.periods_of(rows)
-        return self._fitted.shift(units, time)
+        return self._fitted.shift(self._design.sample.units_of(rows), self._time(rows, effect))
 
     def _simulator(self, params: Mapping[str, float] | None) -> Simulator:
         """The units that the fit used keep their estimated effects."""

@@ -5,26 +5,19 @@ import dataclasses
 import jax
 import numpy as np
 
+from jaxpanel.design.moves import Move
 from jaxpanel.design.regression import Design
-from jaxpanel.families.parameters import Ancillary
+from jaxpanel.errors import counted, warn
 from jaxpanel.models.fixed_effects.partial_effects import (
     Average,
-    RowEffect,
-    average,
+    CellMove,
+    Cells,
+    Totals,
     sample_covariance,
+    unit_totals,
 )
-from jaxpanel.numerics.backend import Array
-from jaxpanel.numerics.derivatives import derivatives
-from jaxpanel.results.margins import Move, row_effects
 from jaxpanel.results.response import Response
-from jaxpanel.results.unit_effects import UnitEffects
-
-
-class _Slope(Response):
-    """The derivative of a prediction in the index."""
-
-    def __call__(self, eta: Array, ancillary: Ancillary) -> Array:
-        return derivatives(lambda z: 1.0 * Response.__call__(self, z, ancillary), eta, 1)[1]
+from jaxpanel.results.unit_effects import UnitEffects, finite_blocks, in_cells, run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,33 +27,59 @@ class Averager:
     design: Design
     response: Response
 
-    def at(self, move: Move, params: np.ndarray, fitted: UnitEffects) -> Average:
-        """The plug-in average over `fitted.rows`; `move` has a row for each row used."""
-        design, sample, rows = self.design, self.design.sample, fitted.rows
-        units, time = sample.units[rows], design.periods[rows]
-        shift = fitted.shift(units, time)
+    def determined(self, move: Move, rows: np.ndarray, fitted: UnitEffects) -> np.ndarray:
+        """Those of `rows` whose partial effect is known, though the move may change the period."""
+        if np.array_equal(move.start.time, self.design.periods) and not move.change.time.any():
+            return rows
+        units, start = self.design.sample.units, move.start.time
+        pace = move.change.time * (1.0 if move.discrete else 1e-6)
+        before, after = fitted.shift(units, start), fitted.shift(units, start + pace)
+        stays = (before == after) & (not self.response.linear)
+        known = stays | (np.isfinite(before) & np.isfinite(after))
+        if lost := int(np.sum(rows & ~known)):
+            warn(
+                f"The margin of {move.label} leaves out {counted(lost, 'row')} of dropped units, "
+                "whose trends say nothing about another period."
+            )
+        return rows & known
+
+    def at(
+        self, move: Move, rows: np.ndarray, fitted: UnitEffects, corrects: bool = False
+    ) -> Average:
+        """The average over those of `rows` that the effects were `fitted` to."""
+        design, layout, weights = self.design, fitted.layout, self._weights
+        units, rows = design.sample.units, rows & fitted.rows
         # At an infinite index a prediction has stopped moving, unless it is the index itself.
-        counts = np.isfinite(shift) | (self.response.kind in ("linear", "latent"))
-        inside = rows[design.used].copy()
-        inside[inside] = counts
-        part = jax.tree.map(lambda X: X if isinstance(X, str) else X[inside], move)
-        shift = (np.where(np.isfinite(shift), shift, 0.0) + sample.offset[rows])[counts]
-        weights = self._weights
-        return average(
-            self._row_effect(part, params, shift, weights[units[counts]]),
-            fitted.basis(units[counts], time[counts]),
-            fitted.effects,
-            weights,
-            np.bincount(units, minlength=len(weights)),
-            lambda values: np.bincount(units[counts], values, len(weights)),
-        )
+        moving = rows & (np.isfinite(fitted.shift(units, move.start.time)) | self.response.linear)
+        basis = fitted.basis(units, move.start.time)
+        turn = fitted.basis(units, move.start.time + move.change.time) - basis
+        shared, found = (fitted.likelihood, self.response.at_index, fitted.theta, corrects), []
+        for slots, block in finite_blocks(design, fitted.likelihood, layout):
+            cells, own = slots.rows, units[slots.rows[0]]
+            start, change = (
+                Cells(
+                    np.nan_to_num(in_cells(X, design.kept, slots)), offset[cells], effect[:, cells]
+                )
+                for (X, offset, _), effect in ((move.start, basis), (move.change, turn))
+            )
+            part = CellMove(
+                start, change, np.asarray(move.discrete), moving[cells] & slots.mask, weights[own]
+            )
+            effects = jax.tree.map(lambda values, own=own: values[..., own], fitted.effects)
+            found.append(run(layout, unit_totals, shared, block, effects, part))
+        values, by_effects, by_theta = zip(*found, strict=True)
+        padding = np.s_[design.kept.sum() : len(block.X)]
+        by_theta = np.delete(np.sum(by_theta, axis=0), padding)
+        totals = Totals(layout.by_unit(values), layout.by_unit(by_effects), by_theta)
+        with np.errstate(invalid="ignore"):  # a jackknife subsample may have none of these rows
+            return Average.of(totals, weights, np.bincount(units, rows, len(weights)))
 
     def variance(
         self, found: Average, cov: np.ndarray, fitted: UnitEffects, population: bool
     ) -> float:
         """A parameter on its boundary has no variance, and is held fixed."""
         design, weights = self.design, self._weights
-        if np.isnan(np.diagonal(cov)).all():
+        if len(cov) and np.isnan(np.diagonal(cov)).all():
             return np.nan
         stacked = jax.tree.map(lambda part: np.asarray(part)[None], found)
         scale = weights if design.frequencies else weights**2
@@ -78,21 +97,3 @@ class Averager:
         weights = np.zeros(len(sample.unit_labels))
         weights[sample.units] = sample.weights
         return weights
-
-    def _row_effect(
-        self, move: Move, params: np.ndarray, shift: np.ndarray, weights: np.ndarray
-    ) -> RowEffect:
-        kept, response = self.design.kept, self.response
-        slopes, ancillary = np.split(params, [kept.sum()])
-        values, jacobian = row_effects(move, kept, slopes, ancillary, shift, response)
-
-        def bends(X: np.ndarray) -> np.ndarray:
-            slope = _Slope(response.family, response.kind, response.ancillary)
-            return slope.local(X[:, kept] @ slopes + shift, ancillary).by_index
-
-        if move.slope is not None:
-            first, second = bends(move.low)[1:] * (move.slope[:, kept] @ slopes)
-        else:
-            assert move.high is not None
-            first, second = (bends(move.high) - bends(move.low))[:2]
-        return RowEffect(values, first, second, weights @ jacobian)

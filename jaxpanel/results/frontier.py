@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,21 @@ from jaxpanel.models.likelihood import ClosedForm
 from jaxpanel.models.panel import Block
 from jaxpanel.numerics.backend import Array
 from jaxpanel.results.panel import PanelResult
-from jaxpanel.results.response import Response
+from jaxpanel.results.response import Prediction, Row
+
+
+class _Shortfall(Prediction):
+    """The frontier less the inefficiency: its mean, or else the row's own."""
+
+    density: FrontierDensity
+    mean: bool = eqx.field(static=True)
+    last_period: Array
+
+    def __call__(self, row: Row, ancillary: Array) -> Array:
+        named = dict(zip(self.density.ancillary, ancillary, strict=True))
+        level = self.density.mean_inefficiency(named) if self.mean else row.effect
+        decay = jnp.exp(-named.get("eta", 0.0) * (row.time - self.last_period))
+        return row.indices[0] - self.density.sign * level * decay
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,24 +70,18 @@ class FrontierResult(PanelResult):
         check_choice("kind", kind, ("mean", "linear"))
         return super()._choose(kind, "zero" if kind == "linear" and effect is None else effect)
 
-    def _response(self, kind: str, effect: str | None) -> Response:
-        return super()._response("linear", effect)
+    def _response(self, kind: str, effect: str | None) -> Prediction:
+        if effect == "zero" or self._ancillary[0] == 0:
+            return Prediction()
+        likelihood = self._maximum.likelihood
+        assert isinstance(likelihood, ClosedForm)
+        assert isinstance(likelihood.density, FrontierDensity)
+        return _Shortfall(likelihood.density, effect != "posterior", np.asarray(self._last_period))
 
     def _shift(self, rows: Rows, effect: str | None) -> np.ndarray:
-        if effect == "zero" or self._ancillary[0] == 0:
+        if effect != "posterior":
             return np.zeros(len(rows))
-        likelihood, sample = self._maximum.likelihood, self._design.sample
-        assert isinstance(likelihood, ClosedForm)
-        density = likelihood.density
-        assert isinstance(density, FrontierDensity)
-        named = dict(zip(density.ancillary, self._ancillary, strict=True))
-        if effect == "posterior":
-            level = sample.lookup(self.unit_effects()["estimate"].to_numpy(), rows)
-        else:
-            level = np.full(len(rows), float(density.mean_inefficiency(named)))
-        if density.time_decay:
-            level *= np.exp(-named["eta"] * (sample.periods_of(rows) - self._last_period))
-        return -density.sign * level
+        return self.unit_effects()["estimate"].to_numpy()[self._design.sample.units_of(rows)]
 
 
 def _efficiency(shared: tuple[ClosedForm, Array], block: Block) -> Array:

@@ -1,6 +1,7 @@
 """The result of a hypothesis test, and Wald tests."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -90,7 +91,7 @@ def linearize(
             matrix, constant = np.eye(len(names))[dummies], [0.0] * len(dummies)
         else:
             try:
-                parsed = LinearConstraints.from_spec(str(item), names)
+                parsed = LinearConstraints.from_spec(_without_exponents(str(item)), names)
             except KeyError as error:
                 raise _unknown(error.args[0], names) from None
             except (FormulaicError, RuntimeError, ValueError) as error:
@@ -124,6 +125,17 @@ def wald_test(
         statistic, rank = np.nan, len(gap)
         notes.append("The covariance is singular, as it is with too few clusters for this test.")
     return chi2_test(name, statistic, rank, notes)
+
+
+def _without_exponents(text: str) -> str:
+    """formulaic cannot read 1e-3, which is how Python writes a small number."""
+
+    def plain(match: re.Match[str]) -> str:
+        return np.format_float_positional(float(match[1]), trim="0") if match[1] else match[0]
+
+    return re.sub(
+        r"`[^`]*`|\w\([^()]*\)|(?<![\w.])((?:\d+\.?\d*|\.\d+)[eE][-+]?\d+)\b", plain, text
+    )
 
 
 def _is_level_of(term: str, factor: str) -> bool:

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.design.estimable import Estimable
 from jaxpanel.design.instruments import InstrumentDesign
+from jaxpanel.design.moves import Mover
 from jaxpanel.design.regression import REGRESSORS
 from jaxpanel.design.sample import Roles, read_rows
 from jaxpanel.errors import counted
 from jaxpanel.results.base import Result
-from jaxpanel.results.coefficients import delta_variances
 from jaxpanel.results.empirical_likelihood import EmpiricalLikelihoodResult
 from jaxpanel.results.hypothesis import HypothesisTest
-from jaxpanel.results.margins import At, Move, margins_table
+from jaxpanel.results.margins import At, Margins, Names, Step, blank_inestimable, delta_averaging
 from jaxpanel.results.plots import axes, literal
+from jaxpanel.results.response import Prediction
 from jaxpanel.results.summary import Fact
 from jaxpanel.tables import Table, fixed, number
 
@@ -93,34 +95,35 @@ class IVResult(Result):
         terms = sample.terms[REGRESSORS]
         rows = sample if data is None else read_rows(data, terms.variables.values(), Roles())
         X = sample.matrices[REGRESSORS] if data is None else terms.matrix(rows.frame)
-        return rows.spread(X[:, self._design.columns] @ self._coefficients.values, "mean")
+        values, estimable = X[:, self._design.columns] @ self._coefficients.values, self._estimable
+        broken = estimable.broken(X, np.zeros(len(X), int), np.zeros(len(X)))
+        return rows.spread(blank_inestimable(values, broken, estimable, True), "mean")
 
     def margins(
-        self, variables: str | Sequence[str] | None = None, *, at: At = None, level: float = 0.95
+        self,
+        variables: Names = None,
+        *,
+        at: At = None,
+        by: Names = None,
+        step: Step = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
-        """Average partial effects on `predict()`, with their errors.
-
-        There is a row for each variable: a derivative through every term that uses it, or for a
-        0/1 variable the change from 0 to 1. A factor has a row for each level after its first.
-
-        Parameters
-        ----------
-        variables : str or list of str, optional
-            By default, all.
-        at : dict or "mean", optional
-            Set these variables in every row before averaging; a list adds a level to the index.
-        """
+        """Average partial effects on `predict()`; see `PanelResult.margins`."""
         self._warn_if_failed()
-        sample, coefficients = self._design.sample, self._coefficients
+        sample, fitted, columns = self._design.sample, self._coefficients, self._design.columns
+        average = delta_averaging(
+            Prediction(), [np.array(columns)], fitted.values, fitted.cov, np.zeros(len(sample))
+        )
+        mover = Mover(sample, sample.terms[REGRESSORS])
+        margins = Margins(mover, sample.weights, average, self._estimable, linear=True)
+        return margins.table(variables, at, by, step, level)
 
-        def average(move: Move) -> tuple[float, float]:
-            change = move.high - move.low if move.slope is None else move.slope
-            gradient = change[:, self._design.columns].mean(axis=0, keepdims=True)
-            return gradient[0] @ coefficients.values, delta_variances(gradient, coefficients.cov)[0]
-
-        terms, weights = sample.terms[REGRESSORS], np.ones(len(sample))
-        kept = np.isin(np.arange(len(terms.names)), self._design.columns)
-        return margins_table(terms, sample.frame, weights, average, variables, at, level, kept)
+    @property
+    def _estimable(self) -> Estimable:
+        sample = self._design.sample
+        X, names = sample.matrices[REGRESSORS], sample.terms[REGRESSORS].names
+        kept = np.isin(np.arange(len(names)), self._design.columns)
+        return Estimable.of(X, names, kept, np.ones(len(X), bool))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the second-stage residuals, coloured by weight, and return the matplotlib axes.

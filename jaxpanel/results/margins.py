@@ -1,139 +1,224 @@
 """Average partial effects, one for each variable, with delta-method errors."""
 
+import dataclasses
 import itertools
+import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.design.terms import Terms
-from jaxpanel.design.variables import Variable, changes, slope_matrix
-from jaxpanel.errors import OptionError, listing, suggestion, warn
-from jaxpanel.results.coefficients import inference
-from jaxpanel.results.response import Response
+from jaxpanel.design.estimable import Estimable
+from jaxpanel.design.frame import codes
+from jaxpanel.design.moves import Inputs, Move, Mover
+from jaxpanel.design.regression import nested
+from jaxpanel.errors import Notes, OptionError, counted, listing, warn
+from jaxpanel.results.coefficients import delta_variances, inference
+from jaxpanel.results.response import Prediction, Row
 
 At = Mapping[str, Any] | str | None
+Names = str | Sequence[str] | None
+Step = float | Mapping[str, float] | None
+#: From a move and each row's weight in the average, to the effect and its variance.
+Averaging = Callable[[Move, np.ndarray], tuple[float, float]]
+_MOST_GROUPS = 1_000
 
 
-class Move(NamedTuple):
-    """How a design matrix responds to one variable.
+def delta_averaging(
+    prediction: Prediction,
+    columns: Sequence[np.ndarray],
+    params: np.ndarray,
+    cov: np.ndarray,
+    effects: np.ndarray,
+) -> Averaging:
+    """Averages of `prediction`, with each row's unit effect held at `effects`.
 
-    For a contrast it moves from `low` to `high`. For a derivative `low` is the matrix itself and
-    `slope` its derivative.
+    `params` has the slopes of the `columns` of each index in turn, then the ancillary parameters.
+    """
+    *slopes, ancillary = np.split(params, np.cumsum([len(own) for own in columns]))
+
+    def row(inputs: Inputs, effect: np.ndarray) -> Row:
+        indices = np.stack([inputs.X[:, j] @ b for j, b in zip(columns, slopes, strict=True)])
+        indices[0] += inputs.offset
+        return Row(indices, inputs.time, effect)
+
+    def average(move: Move, weights: np.ndarray) -> tuple[float, float]:
+        rows = weights > 0
+        (_, start, change, discrete), own = move.take(rows), effects[rows]
+        value, by_start, by_change, by_ancillary = prediction.average_response(
+            row(start, own),
+            row(change, 0 * own),
+            discrete,
+            weights[rows] / weights.sum(),
+            ancillary,
+        )
+        by_slopes = by_start @ start.X + by_change @ change.X
+        gradient = [*(by[j] for by, j in zip(by_slopes, columns, strict=True)), by_ancillary]
+        return value, max(delta_variances(np.concatenate(gradient)[None], cov)[0], 0.0)
+
+    return average
+
+
+@dataclasses.dataclass(frozen=True)
+class Margins:
+    """The partial effects of a fit, averaged over the rows of its sample by their `weights`.
+
+    If the prediction is not `linear`, it must be estimable itself in the `checked` rows. With
+    `absorbing` effects, a variable that is constant within units has a row only if it is named.
     """
 
-    label: str
-    low: np.ndarray
-    high: np.ndarray | None = None
-    slope: np.ndarray | None = None
+    mover: Mover
+    weights: np.ndarray
+    average: Averaging
+    estimable: Estimable
+    linear: bool
+    absorbing: bool = False
+    checked: np.ndarray | bool = True
 
-    @property
-    def moved(self) -> np.ndarray:
-        """Which columns respond."""
-        return np.any(self.low != self.high if self.slope is None else self.slope != 0, axis=0)
+    def table(self, variables: Names, at: At, by: Names, step: Step, level: float) -> pd.DataFrame:
+        """A row for each variable, combination of `at` values, and group."""
+        mover, notes = self.mover, Notes()
+        names = list(dict.fromkeys(mover.find(name).name for name in _listed(variables)))
+        if variables is None:
+            names = [name for name in mover.terms.variables if not self._absorbed(name)]
+        steps, grid, groups = self._steps(names, step), self._grid(at), self._groups(_listed(by))
+        varied = [name for name, values in grid.items() if len(values) > 1]
+        keys, found = [], []
+        for setting, move in self._moves(names, steps, grid, notes):
+            for group, rows in groups.items():
+                keys.append((move.label, *(setting[name] for name in varied), *group))
+                found.append(self._estimate(move, self.weights * rows, notes))
+        levels = ["variable", *varied, *_listed(by)]
+        index = pd.Index([key[0] for key in keys], name="variable")
+        if len(levels) > 1:
+            index = pd.MultiIndex.from_tuples(keys, names=levels)
+        effects, variances = np.reshape(found, (-1, 2)).T
+        return inference(effects, variances, index, level)
 
+    def _moves(
+        self, names: list[str], steps: Mapping[str, float], grid: dict[str, list[Any]], notes: Notes
+    ) -> Iterator[tuple[dict[str, Any], Move]]:
+        for values in itertools.product(*grid.values()):
+            setting = dict(zip(grid, values, strict=True))
+            frame = self.mover.frame_at(setting)
+            here = self.mover.inputs(frame)
+            for name in names:
+                for move in self.mover.moves(frame, here, name, steps.get(name)):
+                    moved = move.discrete or any(part.any() for part in move.change)
+                    if moved or self._moves_in_sample(name):
+                        yield setting, move
+                    else:
+                        notes.caution(
+                            f"{name!r} enters only through steps, so it has no derivative and no "
+                            "row. For the change from x to x + step, pass step=."
+                        )
 
-class RowEffects(NamedTuple):
-    """Each row's partial effect, and its derivatives in the slopes and ancillary parameters."""
+    def _moves_in_sample(self, name: str) -> bool:
+        return self.mover.terms.slopes(self.mover.sample.frame, self.mover.find(name)).any()
 
-    values: np.ndarray
-    jacobian: np.ndarray
+    def _estimate(self, move: Move, weights: np.ndarray, notes: Notes) -> tuple[float, float]:
+        rows = weights > 0
+        change = move.change.take(rows)
+        if bad := int(np.sum(~np.isfinite(change.X.sum(axis=1) + change.offset + change.time))):
+            notes.caution(
+                f"The margin of {move.label} is NaN: the derivative is infinite or undefined in "
+                f"{counted(bad, 'row')}. For the change from x to x + step, pass step=."
+            )
+            return np.nan, np.nan
+        if (broken := self._broken(move, weights)).any():
+            notes.caution(
+                f"The margin of {move.label} is NaN: it is not estimable, as it depends on "
+                f"{self.estimable.reason(broken)}. With by= or at=, it may be so for some rows."
+            )
+            return np.nan, np.nan
+        return self.average(move, weights)
 
+    def _broken(self, move: Move, weights: np.ndarray) -> np.ndarray:
+        if not self.estimable.names:
+            return np.zeros(0, bool)
+        rows = (weights > 0) & (self.linear | self.checked)
+        (_, start, change, _), units = move.take(rows), self.mover.sample.units[rows]
+        shares = weights[rows] if self.linear else None
+        broken = self.estimable.strained(change.X, units, change.time, shares)
+        if self.linear:
+            return broken
+        return broken | self.estimable.broken(start.X, units, start.time).any(axis=0)
 
-def moves(terms: Terms, variables: Mapping[str, Variable], frame: pd.DataFrame) -> Iterator[Move]:
-    here = terms.matrix(frame)
-    for change in changes(variables, frame):
-        low, high = terms.matrix(change.low), terms.matrix(change.high)
-        if change.up is None:
-            yield Move(change.label, low, high)
-        else:
-            yield Move(change.label, here, slope=slope_matrix(low, here, high, change))
+    def _absorbed(self, name: str) -> bool:
+        sample, rows = self.mover.sample, self.weights > 0
+        if not self.absorbing:
+            return False
+        return nested(sample.units[rows], pd.factorize(sample.frame[name])[0][rows])
 
-
-def row_effects(
-    move: Move,
-    kept: np.ndarray,
-    slopes: np.ndarray,
-    ancillary: np.ndarray,
-    shift: np.ndarray,
-    response: Response,
-) -> RowEffects:
-    """The partial effects where the index is X[:, kept] @ slopes + shift."""
-    low = move.low[:, kept]
-    here = response.local(low @ slopes + shift, ancillary)
-    level, first, second = here.by_index
-    if move.slope is not None:
-        pace = move.slope[:, kept] @ slopes
-        by_slopes = (second * pace)[:, None] * low + first[:, None] * move.slope[:, kept]
-        return RowEffects(first * pace, np.hstack([by_slopes, (here.by_ancillary[:, 1] * pace).T]))
-    assert move.high is not None
-    high = move.high[:, kept]
-    there = response.local(high @ slopes + shift, ancillary)
-    by_slopes = there.by_index[1, :, None] * high - first[:, None] * low
-    by_ancillary = (there.by_ancillary - here.by_ancillary)[:, 0].T
-    return RowEffects(there.by_index[0] - level, np.hstack([by_slopes, by_ancillary]))
-
-
-def margins_table(
-    terms: Terms,
-    frame: pd.DataFrame,
-    weights: np.ndarray,
-    average: Callable[[Move], tuple[float, float]],
-    variables: str | Sequence[str] | None,
-    at: At,
-    level: float,
-    kept: np.ndarray | None = None,
-    absorbing: bool = False,
-) -> pd.DataFrame:
-    """A row per variable and per combination of `at` values; `average` gives (effect, variance).
-
-    A variable that acts only through columns that were not `kept` has no estimate, and no row.
-    With `absorbing` effects, neither has one that acts through any such column.
-    """
-    wanted = [variables] if isinstance(variables, str) else variables
-    chosen = {
-        name: _variable(terms, name) for name in (terms.variables if wanted is None else wanted)
-    }
-    grid = _grid(terms, frame, weights, at)
-    varied = [name for name, values in grid.items() if len(values) > 1]
-    keys, found = [], []
-    for values in itertools.product(*grid.values()):
-        setting, changed = dict(zip(grid, values, strict=True)), frame
-        for name, value in setting.items():
-            changed = _variable(terms, name).set(changed, value)
-        for move in moves(terms, chosen, changed):
-            moved = move.moved
-            if kept is not None and moved[~kept].any() and (absorbing or not moved[kept].any()):
-                continue
-            if move.slope is not None and not moved.any() and not grid:
-                warn(
-                    f"{move.label!r} enters only through steps, so it has no derivative and no "
-                    "row. Make the step a column before the fit, to get its contrast."
+    def _steps(self, names: list[str], step: Step) -> Mapping[str, float]:
+        if step is None:
+            return {}
+        movable = [name for name in names if self.mover.find(name).is_number]
+        if not isinstance(step, Mapping):
+            # Beside other numbers, a two-valued one keeps the change between its values.
+            continuous = [name for name in movable if self.mover.find(name).levels is None]
+            step = dict.fromkeys(continuous or movable or names, step)
+        for name, size in step.items():
+            if name not in movable:
+                raise OptionError(
+                    f"step= cannot move {name!r}. It takes the numbers among the variables that "
+                    f"are asked for, which are {listing(movable, 10) or 'none'}."
                 )
-                continue
-            keys.append((move.label, *(setting[name] for name in varied)))
-            found.append(average(move))
-    index = pd.Index([key[0] for key in keys], name="variable")
-    if varied:
-        index = pd.MultiIndex.from_tuples(keys, names=["variable", *varied])
-    effects, variances = np.reshape(found, (-1, 2)).T
-    return inference(effects, variances, index, level)
+            real = isinstance(size, numbers.Real) and not isinstance(size, bool)
+            if not real or not np.isfinite(size) or size == 0:
+                raise OptionError(
+                    f"step must be a number other than zero, or a dict of them; got {size!r}."
+                )
+        return step
+
+    def _grid(self, at: At) -> dict[str, list[Any]]:
+        if at is None:
+            return {}
+        if isinstance(at, Mapping) and all(np.size(values) for values in at.values()):
+            return {
+                name: list(v) if pd.api.types.is_list_like(v) else [v] for name, v in at.items()
+            }
+        if not isinstance(at, str) or at != "mean":
+            raise OptionError(
+                f"at must be 'mean' or a dict such as {{'age': [30, 50]}}, not {at!r}."
+            )
+        variables, frame = self.mover.terms.variables, self.mover.sample.frame
+        numeric = (n for n, v in variables.items() if v.is_number and not self._absorbed(n))
+        return {name: [np.average(frame[name], weights=self.weights)] for name in numeric}
+
+    def _groups(self, by: list[str]) -> dict[tuple[Any, ...], Any]:
+        """The rows of each combination of levels that occurs. A missing level is in none."""
+        if not by:
+            return {(): True}
+        numbered, labels = zip(*(codes(self.mover.sample.column(n, "by")) for n in by), strict=True)
+        cells = np.column_stack(numbered)
+        present = np.unique(cells[(self.weights > 0) & (cells >= 0).all(axis=1)], axis=0)
+        if not 0 < len(present) <= _MOST_GROUPS:
+            raise OptionError(
+                f"by={listing(by)} makes {counted(len(present), 'group')}, but must make 1 to "
+                f"{_MOST_GROUPS:,}. Group the values first, as pd.cut does."
+            )
+        return {
+            tuple(own[j] for own, j in zip(labels, cell, strict=True)): (cells == cell).all(axis=1)
+            for cell in present
+        }
 
 
-def _variable(terms: Terms, name: str) -> Variable:
-    if name not in terms.variables:
-        hint = suggestion(name, terms.variables) or f" They are {listing(terms.variables, 10)}."
-        raise OptionError(f"{name!r} is not one of the model's variables.{hint}")
-    return terms.variables[name]
+def _listed(names: Names) -> list[Any]:
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
 
 
-def _grid(terms: Terms, frame: pd.DataFrame, weights: np.ndarray, at: At) -> dict[str, list[Any]]:
-    if at is None:
-        return {}
-    if isinstance(at, Mapping) and all(np.size(values) for values in at.values()):
-        return {name: list(v) if pd.api.types.is_list_like(v) else [v] for name, v in at.items()}
-    if not isinstance(at, str) or at != "mean":
-        raise OptionError(f"at must be 'mean' or a dict such as {{'age': [30, 50]}}, not {at!r}.")
-    numbers = (n for n, v in terms.variables.items() if v.dtype.kind in "biuf" and not v.is_factor)
-    return {name: [np.average(frame[name], weights=weights)] for name in numbers}
+def blank_inestimable(
+    values: np.ndarray, broken: np.ndarray, estimable: Estimable, announce: bool
+) -> np.ndarray:
+    """Predictions, with NaN in the rows that have a `broken` relation."""
+    lost = broken.any(axis=1)
+    if announce and lost.any():
+        warn(
+            f"The prediction is NaN in {counted(lost.sum(), 'row')}: it is not estimable, as it "
+            f"depends on {estimable.reason(broken.any(axis=0))}."
+        )
+    return np.where(lost, np.nan, values)

@@ -1,12 +1,14 @@
 """The result of a likelihood fit to a panel."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.design.estimable import Estimable
+from jaxpanel.design.moves import Mover
 from jaxpanel.design.mundlak import WithMeans
 from jaxpanel.design.regression import Design
 from jaxpanel.design.sample import Roles, Rows, read_rows
@@ -17,11 +19,10 @@ from jaxpanel.models.coordinates import Coordinates
 from jaxpanel.models.panel import Panel
 from jaxpanel.numerics.backend import group_sums
 from jaxpanel.results.base import Result
-from jaxpanel.results.coefficients import delta_variances
 from jaxpanel.results.hypothesis import HypothesisTest, wald_test
-from jaxpanel.results.margins import At, Move, margins_table, row_effects
+from jaxpanel.results.margins import At, Margins, Names, Step, blank_inestimable, delta_averaging
 from jaxpanel.results.plots import plot_margins
-from jaxpanel.results.response import Response
+from jaxpanel.results.response import Prediction, Response, Row
 from jaxpanel.results.simulation import Simulator
 from jaxpanel.results.summary import Fact
 from jaxpanel.tables import fixed
@@ -47,7 +48,8 @@ class PanelResult(Result):
     ) -> pd.Series:
         """Predictions on the index of `data`, by default the data of the fit.
 
-        A row with missing values, or one that a dropped perfect predictor decides, gets NaN.
+        A row with missing values gets NaN. So does one that the data say nothing about, such as
+        an empty or perfectly predicted cell.
 
         Parameters
         ----------
@@ -63,60 +65,54 @@ class PanelResult(Result):
         design = self._design
         rows = design.sample if data is None else self._read(data, effect)
         X = design.X if data is None else design.terms.matrix(rows.frame)
-        eta = X[:, design.kept] @ self._slopes + rows.offset + self._shift(rows, effect)
-        values = self._response(kind, effect).values(eta, self._ancillary)
-        return rows.spread(np.where(design.decided(X), np.nan, values), self._label(kind, effect))
+        eta, shift = X[:, design.kept] @ self._slopes + rows.offset, self._shift(rows, effect)
+        time = self._time(rows, effect)
+        values = self._response(kind, effect).values(Row(eta[None], time, shift), self._ancillary)
+        estimable, units = design.estimable, np.zeros(len(rows), int)
+        if design.absorbs and effect == "zero":
+            # What the effects absorb is set to zero with them.
+            estimable = Estimable.of(design.X, design.terms.names, None, design.used)
+        elif design.absorbs:
+            units = design.sample.units_of(rows)
+        broken = estimable.broken(X, units, time) & np.isfinite(shift)[:, None]
+        values = blank_inestimable(values, broken, estimable, announce=data is not None)
+        values[design.decided(X)] = np.nan
+        return rows.spread(values, self._label(kind, effect))
 
     def margins(
         self,
-        variables: str | Sequence[str] | None = None,
+        variables: Names = None,
         *,
         at: At = None,
+        by: Names = None,
+        step: Step = None,
         kind: str = "mean",
         effect: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Average partial effects on `predict(kind=, effect=)`, with delta-method errors.
 
-        There is a row for each variable: a derivative through every term that uses it, or for a
-        0/1 variable the change from 0 to 1. A factor has a row for each level after its first.
+        There is a row for each variable: a derivative through every term that uses it, or the
+        change between its two values. A factor has a row for each level after its first. An effect
+        that the data do not determine is NaN, with a warning that says why.
 
         Parameters
         ----------
         variables : str or list of str, optional
-            By default, all.
+            By default, all of the formula's that the unit effects do not absorb.
         at : dict or "mean", optional
             Set these variables in every row before averaging. A list of values, as in
             `{"age": [30, 50]}`, adds a level to the index. "mean" sets each number to its mean.
+        by : str or list of str, optional
+            Columns of the data. Average within each of their levels, which join the index.
+        step : float or dict, optional
+            Report the change from x to x + step in place of each derivative, or of those named.
         """
         effect = self._choose(kind, effect)
-        sample = self._design.sample.take(self._design.used)
-        shift, response = sample.offset + self._shift(sample, effect), self._response(kind, effect)
-        shares = sample.weights / sample.weights.sum()
-
-        def average(move: Move) -> tuple[float, float]:
-            rows = row_effects(
-                move, self._design.kept, self._slopes, self._ancillary, shift, response
-            )
-            variance = delta_variances((shares @ rows.jacobian)[None], self._coefficients.cov)[0]
-            return shares @ rows.values, variance
-
-        table = margins_table(
-            self._design.terms,
-            sample.frame,
-            shares,
-            average,
-            variables,
-            at,
-            level,
-            self._design.kept,
-            self._design.absorbs > 0,
-        )
+        table = self._margins(kind, effect).table(variables, at, by, step, level)
         return table.rename_axis(columns=self._label(kind, effect))
 
-    def plot_margins(
-        self, variables: str | Sequence[str] | None = None, *, ax: Any = None, **options: Any
-    ) -> Any:
+    def plot_margins(self, variables: Names = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw `margins(variables, **options)`, against the `at` variable if one has a list."""
         return plot_margins(self.margins(variables, **options), ax)
 
@@ -168,7 +164,10 @@ class PanelResult(Result):
         return self._simulator(params).outcomes(seed)
 
     def simulator(self, *, params: Mapping[str, float] | None = None) -> Callable[[Any], Panel]:
-        """`simulate` as a pure function from a key to a `Panel`, for `monte_carlo`."""
+        """`simulate` as a pure function from a key to a `Panel`, for `monte_carlo`.
+
+        A row or unit with a frequency weight appears that many times, each with its own draw.
+        """
         return self._simulator(params).as_function()
 
     @property
@@ -197,6 +196,26 @@ class PanelResult(Result):
         cov = self._jacobian @ self._maximum.inverse @ self._jacobian.T
         return pd.DataFrame(cov, self._terms, self._terms)
 
+    def _margins(self, kind: str, effect: str | None) -> Margins:
+        design, fitted, response = self._design, self._coefficients, self._response(kind, effect)
+        sample, columns = design.sample, [np.flatnonzero(design.kept)]
+        shift = self._shift(sample, effect)
+        return Margins(
+            Mover(sample, design.terms, self._timed(effect)),
+            sample.weights * design.used,
+            delta_averaging(response, columns, fitted.values, fitted.cov, shift),
+            design.estimable,
+            response.linear,
+            design.absorbs > 0,
+        )
+
+    def _timed(self, effect: str | None) -> bool:
+        return self._design.time is not None and effect != "zero"
+
+    def _time(self, rows: Rows, effect: str | None) -> np.ndarray:
+        timed = self._timed(effect)
+        return self._design.sample.periods_of(rows) if timed else np.zeros(len(rows))
+
     # Subclasses with a unit effect shape predictions through the next four methods.
 
     @property
@@ -208,7 +227,7 @@ class PanelResult(Result):
         """What the unit effect adds to each row's index."""
         return np.zeros(len(rows))
 
-    def _response(self, kind: str, effect: str | None) -> Response:
+    def _response(self, kind: str, effect: str | None) -> Prediction:
         return Response(self.family, kind, tuple(self._maximum.likelihood.ancillary))
 
     def _simulator(self, params: Mapping[str, float] | None) -> Simulator:
@@ -241,7 +260,7 @@ class PanelResult(Result):
         own = effect in ("posterior", "estimated")
         needed = Roles(
             entity=roles.entity if own or isinstance(design.terms, WithMeans) else None,
-            time=roles.time if design.time is not None and effect != "zero" else None,
+            time=roles.time if self._timed(effect) else None,
             offset=roles.offset,
             exposure=roles.exposure,
         )
@@ -256,6 +275,11 @@ class PanelResult(Result):
 
     def _sample_facts(self) -> list[Fact]:
         facts, design = super()._sample_facts(), self._design
+        copies = design.used * (design.sample.weights if design.frequencies else 1)
+        for label, flags in self.family.kinds_of_outcome(design.outcome.y).items():
+            facts.insert(
+                len(facts) - (self.ngroups is not None), (label, f"{copies[flags].sum():,.0f}")
+            )
         if self.ngroups is not None:
             rows = np.bincount(design.sample.units[design.used])
             rows = rows[rows > 0]

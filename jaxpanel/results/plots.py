@@ -1,5 +1,6 @@
 """The plots that results share. matplotlib is imported only when one is drawn."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -41,16 +42,28 @@ def plot_band(x: Any, table: pd.DataFrame, ax: Any = None, label: str | None = N
     return ax
 
 
+def _described(levels: Sequence[str], key: Any) -> str:
+    """A row of a table of margins, as in 'x, g = a'."""
+    variable, *values = key if isinstance(key, tuple) else (key,)
+    settings = (f"{name} = {value}" for name, value in zip(levels[1:], values, strict=True))
+    return ", ".join([variable, *settings])
+
+
 def plot_margins(table: pd.DataFrame, ax: Any = None) -> Any:
-    """A table of margins: intervals by variable, or curves along the one `at` variable."""
+    """A table of margins: intervals by variable, or curves along an `at` or `by` variable."""
     label = f"Margin ({table.columns.name or 'mean'})"
-    along = table.index.get_level_values(-1)
-    if table.index.nlevels != 2 or along.dtype.kind not in "iuf":
-        return plot_intervals(table, label, ax)
-    ax = axes(ax)
+    index = table.index
+    numeric = [j for j in range(1, index.nlevels) if index.levels[j].dtype.kind in "iuf"]
+    if not numeric:
+        return plot_intervals(
+            table.set_axis([_described(index.names, key) for key in index]), label, ax
+        )
+    ax, along = axes(ax), index.get_level_values(max(numeric, key=lambda j: len(index.levels[j])))
     ax.axhline(0, color="0.7", linewidth=1)
-    for variable, rows in table.groupby(level=0, sort=False):
-        plot_band(rows.index.get_level_values(1), rows, ax, variable)
+    others = index.droplevel(along.name)
+    for key in others.unique():
+        rows = others.isin([key])
+        plot_band(along[rows], table[rows], ax, _described(others.names, key))
     ax.set(xlabel=literal(along.name), ylabel=label)
     ax.legend(frameon=False)
     return ax

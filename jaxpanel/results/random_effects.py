@@ -138,10 +138,11 @@ class RandomEffectsResult(PanelResult):
     def _shift(self, rows: Rows, effect: str | None) -> np.ndarray:
         if effect != "posterior":
             return np.zeros(len(rows))
-        return self._design.sample.lookup(self.unit_effects()["estimate"].to_numpy(), rows)
+        return self.unit_effects()["estimate"].to_numpy()[self._design.sample.units_of(rows)]
 
     def _response(self, kind: str, effect: str | None) -> Response:
-        response, likelihood = super()._response(kind, effect), self._maximum.likelihood
+        likelihood = self._maximum.likelihood
+        response = Response(self.family, kind, tuple(likelihood.ancillary))
         if effect != "integrated":
             return response
         named = dict(zip(likelihood.ancillary, self._ancillary, strict=True))

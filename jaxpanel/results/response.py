@@ -1,33 +1,59 @@
-"""A prediction as a function of the index, and its derivatives by autodiff."""
+"""A prediction as a function of a row's indices, and its partial effects by autodiff."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.families.base import Family
-from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.unit import Conjugate
 from jaxpanel.numerics.backend import Array
-from jaxpanel.numerics.derivatives import derivatives
+from jaxpanel.numerics.derivatives import response_to
 
 _CHUNK = 4096
 
 
-class Local(NamedTuple):
-    """For each row, a prediction and its first two derivatives in the index, as (3, rows).
+class Row(NamedTuple):
+    """What a prediction depends on. For many rows, each array has one more, last, axis."""
 
-    `by_ancillary` holds the derivatives of those in each ancillary parameter, as (a, 3, rows).
-    """
-
-    by_index: np.ndarray
-    by_ancillary: np.ndarray
+    indices: Array  # one for each set of slopes
+    time: Array
+    effect: Array
 
 
-class Response(eqx.Module):
-    """One `kind` of prediction, at the given index or averaged over a random effect.
+class Prediction(eqx.Module):
+    """A function of one `Row` and the ancillary parameters: here, the index plus the effect."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether a change in an index has the same effect at any value of it."""
+        return True
+
+    def __call__(self, row: Row, ancillary: Array) -> Array:
+        return row.indices[0] + row.effect
+
+    def values(self, rows: Row, ancillary: np.ndarray) -> np.ndarray:
+        found = [_values(self, chunk, ancillary) for chunk in _chunks(rows)]
+        return np.concatenate([np.zeros(0), *found])[: len(rows.time)]
+
+    def average_response(
+        self, start: Row, change: Row, discrete: bool, shares: np.ndarray, ancillary: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """Σ shares × `response_to`, and its derivatives in both rows' indices and `ancillary`."""
+        weights = np.pad(shares, (0, -len(shares) % _CHUNK)).reshape(-1, _CHUNK)
+        found = [
+            _average(self, (*rows, ancillary), np.asarray(discrete), own)
+            for *rows, own in zip(_chunks(start), _chunks(change), weights, strict=True)
+        ]
+        totals, by_start, by_change, by_ancillary = zip(*found, strict=True)
+        by_start, by_change = (np.hstack(by)[:, : len(shares)] for by in (by_start, by_change))
+        return float(np.sum(totals)), by_start, by_change, np.sum(by_ancillary, axis=0)
+
+
+class Response(Prediction):
+    """One `kind` of a family's predictions, at the row's effect or averaged over a random one.
 
     `effect` is None, a conjugate density, or the nodes of a trapezoid rule for a normal effect.
     """
@@ -37,32 +63,30 @@ class Response(eqx.Module):
     ancillary: tuple[str, ...] = eqx.field(static=True)
     effect: Conjugate | np.ndarray | None = None
 
-    def __call__(self, eta: Array, ancillary: Ancillary) -> Array:
+    @property
+    def linear(self) -> bool:
+        return self.kind in ("linear", "latent")
+
+    def __call__(self, row: Row, ancillary: Array) -> Array:
+        return self.at_index(row.indices[0] + row.effect, ancillary)
+
+    def at_index(self, eta: Array, ancillary: Array) -> Array:
         if self.kind == "linear":
             return eta
-        predict = self.family.predictions()[self.kind]
-        own = {name: ancillary[name] for name in self.family.ancillary if name in ancillary}
+        predict, named = (
+            self.family.predictions()[self.kind],
+            dict(zip(self.ancillary, ancillary, strict=True)),
+        )
+        own = {name: named[name] for name in self.family.ancillary if name in named}
         if self.effect is None:
-            return predict(eta, own)
+            return 1.0 * predict(eta, own)
         if isinstance(self.effect, Conjugate):
-            return predict(eta + self.effect.log_mean_effect(ancillary, 0.0, 0.0), own)
-        sigma = ancillary["sigma_u"]
+            return predict(eta + self.effect.log_mean_effect(named, 0.0, 0.0), own)
+        sigma = named["sigma_u"]
         if (shortcut := self.family.averaged(eta, own, sigma)) is not None:
             return predict(*shortcut)
         values = jax.vmap(lambda v: predict(eta + sigma * v, own))(self.effect)
         return values @ jax.nn.softmax(-(self.effect**2) / 2)
-
-    def values(self, eta: np.ndarray, ancillary: np.ndarray) -> np.ndarray:
-        return self._in_chunks(eta, ancillary, 0)[0]
-
-    def local(self, eta: np.ndarray, ancillary: np.ndarray) -> Local:
-        stacked = self._in_chunks(eta, ancillary, 2).reshape(-1, 3, len(eta))
-        return Local(stacked[0], stacked[1:])
-
-    def _in_chunks(self, eta: np.ndarray, ancillary: np.ndarray, order: int) -> np.ndarray:
-        """Fixed-size chunks keep memory flat, and compile once for any number of rows."""
-        chunks = np.pad(eta, (0, _CHUNK - len(eta) % _CHUNK)).reshape(-1, _CHUNK)
-        return np.hstack([_evaluate(self, c, ancillary, order) for c in chunks])[:, : len(eta)]
 
 
 def normal_grid(spread: float) -> np.ndarray:
@@ -71,13 +95,26 @@ def normal_grid(spread: float) -> np.ndarray:
     return np.linspace(-10, 10, 2 * half + 1)
 
 
-@eqx.filter_jit
-def _evaluate(response: Response, eta: Array, ancillary: Array, order: int) -> Array:
-    def along_index(ancillary: Array) -> Array:
-        named = dict(zip(response.ancillary, ancillary, strict=True))
-        return jnp.stack(derivatives(jax.vmap(lambda e: 1.0 * response(e, named)), eta, order))
+def _chunks(rows: Row) -> Iterator[Row]:
+    """Fixed-size chunks keep memory flat, and compile once for any number of rows."""
+    count = len(rows.time)
+    for first in range(0, count, _CHUNK):
+        cells = np.minimum(np.arange(first, first + _CHUNK), count - 1)
+        yield Row(*(values[..., cells] for values in rows))
 
-    if order == 0:
-        return along_index(ancillary)
-    by_ancillary = jnp.moveaxis(jax.jacfwd(along_index)(ancillary), -1, 0)
-    return jnp.concatenate([along_index(ancillary), *by_ancillary])
+
+@eqx.filter_jit
+def _values(prediction: Prediction, rows: Row, ancillary: Array) -> Array:
+    return jax.vmap(lambda row: prediction(row, ancillary), -1)(rows)
+
+
+@eqx.filter_jit
+def _average(
+    prediction: Prediction, point: tuple[Row, Row, Array], discrete: Array, shares: Array
+) -> tuple[Array, ...]:
+    def total(start: Row, change: Row, ancillary: Array) -> Array:
+        predict = jax.vmap(lambda row: prediction(row, ancillary), -1)
+        return shares @ response_to(predict, start, change, discrete)
+
+    value, (by_start, by_change, by_ancillary) = jax.value_and_grad(total, (0, 1, 2))(*point)
+    return value, by_start.indices, by_change.indices, by_ancillary

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpanel.design.regression import Design
-from jaxpanel.errors import OptionError, check_count, suggestion
+from jaxpanel.design.regression import Design, nested
+from jaxpanel.errors import OptionError, check_count, suggestion, warn
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.models.layout import Layout
 from jaxpanel.models.likelihood import Likelihood
 from jaxpanel.models.panel import Panel
 from jaxpanel.numerics.backend import Array
+
+_MOST_ROWS = 20_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Simulator:
     def outcomes(self, seed: int) -> pd.Series:
         check_count("seed", seed, 0)
         design, time = self.design, self._time
+        if design.frequencies and np.any(design.sample.weights[design.used] > 1):
+            warn(
+                "Each row gets one draw, but its frequency weight stands for several, so a "
+                "weighted fit to the draws is too sure of itself. Use simulator() instead."
+            )
         layout = Layout(design.sample.units, design.used, design.time)
         keys = jax.random.split(jax.random.key(seed), len(layout.slots))
         draws = [
@@ -67,10 +74,26 @@ class Simulator:
         ]
         return design.sample.spread(layout.by_row(draws), design.sample.outcome.name)
 
-    def as_function(self) -> Callable[[Array], Panel]:
+    def _copies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows used, each as often as its frequency weight says, and the copies' units."""
         design, sample = self.design, self.design.sample
         used = np.flatnonzero(design.used)
-        units = np.unique(sample.units[used], return_inverse=True)[1]
+        counts = sample.weights[used] if design.frequencies else np.ones(len(used))
+        if counts.sum() > max(_MOST_ROWS, len(used)):
+            raise OptionError(
+                f"The frequency weights stand for {counts.sum():,.0f} rows, too many to simulate. "
+                "Fit with smaller weights."
+            )
+        counts = counts.astype(int)
+        rows = np.repeat(used, counts)
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        whole_units = nested(sample.units[used], counts)
+        units = sample.units[rows] * counts.max() + copy * whole_units
+        return rows, np.unique(units, return_inverse=True)[1]
+
+    def as_function(self) -> Callable[[Array], Panel]:
+        design, sample = self.design, self.design.sample
+        used, units = self._copies()
         periods = pd.Series(self._time[used]).groupby(units).rank(method="first").to_numpy(int) - 1
         rows = np.full((units.max() + 1, periods.max() + 1), -1)
         rows[units, periods] = used
@@ -79,8 +102,14 @@ class Simulator:
         X, offset, weights = (
             design.X[:, design.kept][rows],
             sample.offset[rows],
-            sample.weights[rows],
+            np.ones(rows.shape),
         )
+        if not design.frequencies:
+            weights = sample.weights[rows]
+            warn(
+                "Models on arrays take these sampling weights for frequency weights, so their "
+                "estimates are right but their standard errors are not."
+            )
         template = Panel(self.eta[rows], X, mask, time, offset, weights)
         return functools.partial(
             _panel, self.likelihood, template, self._time[rows], self.ancillary

@@ -1,20 +1,26 @@
 """The labelled result of a single-index fit."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.design.estimable import Estimable
+from jaxpanel.design.moves import Mover
 from jaxpanel.design.sample import Roles, read_rows
 from jaxpanel.design.single_index import IndexDesign
 from jaxpanel.errors import OptionError, check_choice, check_flags, counted, listing, warn
+from jaxpanel.models.single_index.link import Spline
 from jaxpanel.models.single_index.solution import Solution
+from jaxpanel.numerics.backend import Array
 from jaxpanel.results.coefficients import delta_variances, inference
-from jaxpanel.results.margins import At, Move, margins_table
+from jaxpanel.results.margins import At, Margins, Names, Step, blank_inestimable, delta_averaging
 from jaxpanel.results.plots import axes, literal, plot_band
 from jaxpanel.results.ratio import RatioResult
+from jaxpanel.results.response import Prediction, Row
 from jaxpanel.results.summary import Fact, coefficient_table
 from jaxpanel.tables import Table
 
@@ -22,7 +28,15 @@ _GRID = 101
 _MOST_POINTS = 2_000
 # Beyond the sample by more than this share of its range, the link is flagged as extrapolated.
 _MARGIN = 0.05
-_STEP = 1e-5
+
+
+class _Mean(Prediction):
+    """The linear part and the link. The ancillary parameters are the index's mean, and γ."""
+
+    spline: Spline
+
+    def __call__(self, row: Row, ancillary: Array) -> Array:
+        return row.indices[0] + self.spline.basis(row.indices[1] - ancillary[0]) @ ancillary[1:]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -109,50 +123,55 @@ class SingleIndexResult(RatioResult):
         roles = Roles(entity=design.sample.roles.entity if own else None)
         variables = design.terms.variables.values()
         rows = design.sample if data is None else read_rows(data, variables, roles)
-        X = design.X if data is None else design.terms.matrix(rows.frame)[:, design.terms.kept]
+        whole = design.matrix if data is None else design.terms.matrix(rows.frame)
+        X = whole[:, design.terms.kept]
         if kind == "index":
             return rows.spread(self._index(X), kind)
         self._warn_about(self._index(X) if data is not None else np.empty(0))
-        effects = design.sample.lookup(self._effects, rows) if own else 0.0
-        return rows.spread(self._mean(X) + effects, kind)
+        units, estimable = np.zeros(len(X), int), self._estimable
+        if own:
+            units = design.sample.units_of(rows)
+        else:
+            estimable = Estimable.of(design.matrix, design.terms.all_names, None, design.used)
+        values = self._mean(X) + (self._effects[units] if own else 0.0)
+        broken = estimable.broken(whole, units, np.zeros(len(X)))
+        return rows.spread(blank_inestimable(values, broken, estimable, data is not None), kind)
 
     def margins(
-        self, variables: str | Sequence[str] | None = None, *, at: At = None, level: float = 0.95
+        self,
+        variables: Names = None,
+        *,
+        at: At = None,
+        by: Names = None,
+        step: Step = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
-        """Average partial effects on the mean, with delta-method errors.
+        """Average partial effects on the mean; see `PanelResult.margins`.
 
-        There is a row for each variable: a derivative through every term that uses it, such as
-        θ times the average slope of the link, or for a 0/1 variable the change from 0 to 1.
-
-        Parameters
-        ----------
-        variables : str or list of str, optional
-            By default, all.
-        at : dict or "mean", optional
-            Set these variables in every row before averaging; a list adds a level to the index.
+        That of an index column is θ times the average slope of the link.
         """
-        sample, width = self._design.sample.take(self._design.used), self._width
-        terms, kept = self._design.terms, self._design.terms.kept
         self._warn_if_failed()
+        design, solution, width = self._design, self._solution, self._width
+        standard, size = solution.criterion.sample, len(self._terms)
+        # From the parameters of `Solution.joint` to slopes of the columns as the data have them.
+        scales = np.concatenate([np.ones(width), standard.scale, np.ones(len(solution.gamma))])
+        jacobian = np.diag(1 / scales)
+        jacobian = np.insert(jacobian, size, standard.center @ jacobian[width:size], axis=0)
+        point = np.concatenate([self.params[:width], solution.minimum.x[width:], solution.gamma])
+        cov = jacobian @ solution.joint @ jacobian.T * (1.0 if self.converged else np.nan)
+        columns = np.split(np.flatnonzero(design.terms.kept), [width])
+        mean, effects = _Mean(solution.criterion.spline), np.zeros(len(design.y))
+        average = delta_averaging(mean, columns, jacobian @ point, cov, effects)
+        mover = Mover(design.sample, design.terms)
+        # Only regressors are ever dropped, and the mean is linear in those.
+        margins = Margins(mover, 1.0 * design.used, average, self._estimable, True, True)
+        return margins.table(variables, at, by, step, level)
 
-        def average(move: Move) -> tuple[float, float]:
-            X = move.low[:, kept]
-            if move.slope is None:
-                change, step = (move.high - move.low)[:, kept], 1.0
-                low, high = X[:, width:], (X + change)[:, width:]
-            else:
-                # The gradient of the link's slope, as a central difference of the link's gradient.
-                change, scale = move.slope[:, kept], self._solution.criterion.sample.scale
-                step = _STEP / (np.abs(change[:, width:] / scale).max() or 1.0)
-                low, high = ((X + s * step / 2 * change)[:, width:] for s in (-1, 1))
-            gradient = (self._link_gradient(high) - self._link_gradient(low)).mean(axis=0) / step
-            gradient[:width] = change[:, :width].mean(axis=0)
-            effect = self._linear(gradient) + gradient[len(self._terms) :] @ self._solution.gamma
-            return effect, self._variances(gradient[None])[0]
-
-        weights = np.ones(len(sample))
-        return margins_table(
-            terms, sample.frame, weights, average, variables, at, level, kept, True
+    @functools.cached_property
+    def _estimable(self) -> Estimable:
+        design, terms = self._design, self._design.terms
+        return Estimable.of(
+            design.matrix, terms.all_names, terms.kept, design.used, 1, design.sample.units
         )
 
     @property
@@ -170,7 +189,7 @@ class SingleIndexResult(RatioResult):
         return np.bincount(design.sample.units, residuals) / np.bincount(design.sample.units)
 
     def _linear(self, X: np.ndarray) -> np.ndarray:
-        return X[..., : self._width] @ self._coefficients.values[: self._width]
+        return X[:, : self._width] @ self._coefficients.values[: self._width]
 
     def _index(self, X: np.ndarray) -> np.ndarray:
         return X[:, self._width :] @ self._coefficients.values[self._width :]

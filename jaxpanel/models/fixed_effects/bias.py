@@ -15,6 +15,7 @@ import numpy as np
 from jaxpanel.families import NegativeBinomial
 from jaxpanel.families.base import Family, is_binary, log_probs
 from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.unit import Outcomes
 from jaxpanel.models.fixed_effects.effects import (
     along,
     find_effects,
@@ -63,7 +64,7 @@ def bias_terms(shared: tuple[Concentrated, Array], block: Block, start: Array) -
     outcomes = _Outcomes.at(family, block.data.y, index, units.ancillary)
 
     def cells(index: Array, ancillary: Array) -> tuple[Array, ...]:
-        value, first, second = outcomes.derivatives(index, named(ancillary))
+        value, first, second = outcomes.derivatives(index, named(ancillary), 2)
         if family.support is None:
             observed = log_probs(family, block.data.y, index, named(ancillary))
         else:
@@ -73,9 +74,7 @@ def bias_terms(shared: tuple[Concentrated, Array], block: Block, start: Array) -
 
     _, by_index = jax.jvp(lambda z: cells(z, own), (index,), (jnp.ones_like(index),))
     _, curvature, kappa = by_index
-    cov = inverse_information(basis, -curvature)
-    q = sum(column * along(basis, row) for column, row in zip(basis, cov, strict=True))
-    bias = times(cov, (basis * kappa * q).sum(axis=1))
+    bias, cov, q = effect_errors(basis, curvature, kappa)
 
     def combined(observed: Array, first: Array, spread: Array) -> Array:
         """What has the score, its bias, and the effects' own scores as its derivatives."""
@@ -96,6 +95,22 @@ def bias_terms(shared: tuple[Concentrated, Array], block: Block, start: Array) -
     information = -hessian - gram(weights * by_effects, jacobian)
     found = Effects(effects, bias, cov, jacobian)
     return BiasTerms(information, score_bias.sum(axis=1), scores - score_bias, found)
+
+
+def effect_errors(basis: Array, curvature: Array, kappa: Array) -> tuple[Array, Array, Array]:
+    """The bias and the covariance of the effects, and q, from each row's E[ℓ2] and κ."""
+    cov = inverse_information(basis, -curvature)
+    q = sum(column * along(basis, row) for column, row in zip(basis, cov, strict=True))
+    return times(cov, (basis * kappa * q).sum(axis=1)), cov, q
+
+
+def row_moments(family: Family, data: Outcomes, index: Array, ancillary: Array) -> Array:
+    """Each row's E[ℓ2] and κ = E[ℓ1·ℓ2 + ℓ3/2], as (2, T, N)."""
+    named = dict(zip(family.ancillary, ancillary, strict=True))
+    outcomes = _Outcomes.at(family, data.y, index, named)
+    _, first, second, third = outcomes.derivatives(index, named, 3)
+    moments = outcomes.mean(second), outcomes.mean(first * second + third / 2)
+    return jnp.where(data.mask, jnp.stack(moments), 0.0)
 
 
 class _Outcomes(NamedTuple):
@@ -131,5 +146,7 @@ class _Outcomes(NamedTuple):
     def log_prob(self, index: Array, ancillary: Ancillary) -> Array:
         return self.mean(log_probs(self.family, self.values, index, ancillary))
 
-    def derivatives(self, index: Array, ancillary: Ancillary) -> tuple[Array, ...]:
-        return derivatives(lambda z: log_probs(self.family, self.values, z, ancillary), index, 2)
+    def derivatives(self, index: Array, ancillary: Ancillary, order: int) -> tuple[Array, ...]:
+        return derivatives(
+            lambda z: log_probs(self.family, self.values, z, ancillary), index, order
+        )

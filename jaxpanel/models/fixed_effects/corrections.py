@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.families.parameters import Declared, Deviation, Variance, to_raw
+from jaxpanel.families.parameters import Declared, to_raw
+from jaxpanel.families.unit import Outcomes
 from jaxpanel.models.coordinates import Coordinates
 from jaxpanel.models.fixed_effects.bias import BiasTerms
 from jaxpanel.numerics.backend import Array, PyTree, namespace, select, while_loop
@@ -30,8 +31,7 @@ class Uncorrected(NamedTuple):
     @classmethod
     def of(cls, coordinates: Coordinates, raw: Array, inverse: Array) -> "Uncorrected":
         xp, declared = namespace(raw), coordinates.declared
-        even = [isinstance(kind, Deviation | Variance) for kind in declared.values()]
-        held = np.array([False] * coordinates.width + even) & (raw**2 <= 1e-7 * inverse.diagonal())
+        held = coordinates.vanished(raw, inverse)
         theta = _working(coordinates.width, declared).natural(raw)[0]
         return cls(xp.where(held, 0.0, theta), coordinates.free & ~held)
 
@@ -119,6 +119,27 @@ class Jackknife(NamedTuple):
         """The corrected value, from the whole sample's and the `total` over the subsamples."""
         factor = select(self.split, 2, self.count)
         return factor * whole - (factor - 1) * total / self.size
+
+
+def halves(data: Outcomes) -> Array:
+    """For each cell: 0 in the first half of its unit's rows, 2 in the second, 1 for a middle row.
+
+    As the time of a `Jackknife`, this splits each unit at its own middle.
+    """
+    xp = namespace(data)
+    order = xp.argsort(xp.where(data.mask, data.time, np.inf), axis=0)
+    return 1.0 + xp.sign(2 * xp.argsort(order, axis=0) + 1 - data.rows)
+
+
+def lopsided(data: Outcomes, jackknife: Jackknife) -> Array:
+    """Which units have under a quarter of their rows on one side of the calendar's middle."""
+    first = data.sum(1.0 * jackknife.keeps(0, data.time))
+    return (4 * namespace(data).minimum(first, data.rows - first) < data.rows) & (data.rows > 1)
+
+
+def are_staggered(lopsided: Array, units: Array) -> Array:
+    """Whether so many units are `lopsided` that halving the calendar would leave much bias."""
+    return 10 * lopsided > units
 
 
 def restated(

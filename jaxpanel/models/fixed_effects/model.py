@@ -20,7 +20,7 @@ from jaxpanel.models.fixed_effects.partial_effects import (
     sample_covariance,
 )
 from jaxpanel.models.fixed_effects.traced import Corrected, Method, correct
-from jaxpanel.models.model import Fitted, Model, fit_block
+from jaxpanel.models.model import Fitted, Model, check_weights, fit_block
 from jaxpanel.models.panel import Block, Panel
 from jaxpanel.numerics.backend import Array
 
@@ -39,7 +39,7 @@ class FixedEffects(Model):
         Give each unit its own linear trend in the panel's `time`.
     bias_correction : {None, "analytical", "iterated", "jackknife", "split-panel"}
         Removes the bias of order 1/T. The jackknives leave out calendar periods, and fail if any
-        subsample does.
+        subsample does. If units enter at very different dates, the split panel halves each one.
 
     References
     ----------
@@ -95,6 +95,7 @@ class FixedEffects(Model):
         listed = np.ndim(binary) == 1 and np.asarray(binary).dtype != bool
         if not listed or not np.isin(binary, columns).all():
             raise OptionError(f"binary must list column numbers in {columns}; got {binary!r}.")
+        check_weights(self._likelihood, panel)
         flags, method = np.isin(columns, binary), self._methods(corrections)
         return _with_margins(self, panel, method, flags, variance, cov, max_iterations)
 
@@ -143,8 +144,10 @@ def _with_margins(
     def apply(method: Method) -> tuple[Estimate, Estimate]:
         corrected = correct(fitted, block, method, binary, {"max_iterations": max_iterations})
         estimate = _estimate(fitted, corrected, block, cov)
-        averages, effects = column_averages(likelihood, block, corrected.anchor, binary)
-        values = averages.value - jnp.where(method.corrects, averages.bias, 0.0)
+        averages, effects = column_averages(
+            likelihood, block, corrected.anchor, binary, method.corrects
+        )
+        values = averages.value
         if corrected.averages is not None:
             values = jnp.where(method.jackknifes, corrected.averages, values)
         both = estimate.identified[:, None] & estimate.identified

@@ -1,6 +1,6 @@
 """Average partial effects at estimated unit effects: their bias and their variance.
 
-`average` and `covariance` take NumPy or JAX arrays, with the rows laid out in any way.
+`theta` is the slopes, then the ancillary parameters on their natural scale.
 """
 
 from collections.abc import Callable
@@ -9,66 +9,110 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.models.fixed_effects.bias import Effects, bias_terms
-from jaxpanel.models.fixed_effects.effects import times
+from jaxpanel.models.fixed_effects.bias import Effects, bias_terms, effect_errors, row_moments
+from jaxpanel.models.fixed_effects.effects import along, effect_basis, times
 from jaxpanel.models.fixed_effects.likelihood import Concentrated
 from jaxpanel.models.panel import Block
 from jaxpanel.numerics.backend import Array, namespace
-from jaxpanel.numerics.derivatives import derivatives
+from jaxpanel.numerics.derivatives import response_to
 
 VARIANCES = ("population", "sample")
 
 
-class RowEffect(NamedTuple):
-    """Each row's partial effect m, and its first two derivatives in the unit's share of the index.
+class Cells(NamedTuple):
+    """What multiplies the slopes and the effects in a block's index, or the change in these."""
 
-    `by_theta` is the derivative of the weighted total in theta, with the effects held still.
-    """
+    X: Array  # (k, T, N)
+    offset: Array  # (T, N)
+    basis: Array  # (d, T, N)
 
-    value: Array
-    first: Array
-    second: Array
-    by_theta: Array
+    def index(self, slopes: Array, effects: Array) -> Array:
+        return jnp.tensordot(slopes, self.X, 1) + self.offset + along(self.basis, effects)
+
+
+class CellMove(NamedTuple):
+    """A contrast if `discrete`, else a derivative, in the `counted` cells of weighted units."""
+
+    start: Cells
+    change: Cells
+    discrete: Array
+    counted: Array
+    weights: Array
+
+
+class Totals(NamedTuple):
+    """Each unit's sum of partial effects less its bias, and its derivatives in the estimates."""
+
+    values: Array  # (N,)
+    by_effects: Array  # (d, N)
+    by_theta: Array  # (p,), weighted and summed, with the effects refitted
 
 
 class Average(NamedTuple):
-    """A plug-in average and its leading bias, with the parts of its variance."""
+    """An average partial effect, with the parts of its variance."""
 
     value: Array
-    bias: Array
-    by_theta: Array  # (p,), with the effects refitted
+    by_theta: Array  # (p,)
     by_effects: Array  # (d, N), unweighted
     deviations: Array  # (N,), each unit's weighted pull on the average
 
+    @classmethod
+    def of(cls, totals: Totals, weights: Array, rows: Array) -> "Average":
+        """The average over all `rows` of each unit, including those of the dropped units."""
+        count = weights @ rows
+        value = weights @ totals.values / count
+        deviations = weights * (totals.values - rows * value) / count
+        return cls(value, totals.by_theta / count, totals.by_effects / count, deviations)
 
-def average(
-    m: RowEffect,
-    basis: Array,
+
+def unit_totals(
+    shared: tuple[Concentrated, Callable[[Array, Array], Array], Array, Array],
+    block: Block,
     effects: Effects,
-    weights: Array,
-    rows: Array,
-    by_unit: Callable[[Array], Array],
-) -> Average:
-    """The average over all `rows` of each unit, including those of the units that were dropped.
+    move: CellMove,
+) -> Totals:
+    """`shared` is the likelihood, the prediction at an index, theta, and whether to correct.
 
-    `by_unit` sums a value for each row within units.
+    The bias is estimated too, so it has its share in `by_theta`.
     """
-    xp, count = namespace(m), weights @ rows
-    totals = by_unit(m.value)
-    pull = xp.stack([by_unit(m.first * column) for column in basis])
-    spread = sum(
-        by_unit(m.second * left * right) * effects.cov[i, j]
-        for i, left in enumerate(basis)
-        for j, right in enumerate(basis)
-    )
-    value = weights @ totals / count
-    return Average(
-        value,
-        weights @ (times(pull, effects.bias) + spread / 2) / count,
-        (m.by_theta + times(effects.jacobian, pull) @ weights) / count,
-        pull / count,
-        weights * (totals - rows * value) / count,
-    )
+    likelihood, predict, theta, corrects = shared
+    width, basis = len(block.X), effect_basis(block.data, likelihood.trend)
+
+    def plug_in(theta: Array, values: Array) -> Array:
+        start, change = (
+            jnp.where(move.counted, c.index(theta[:width], values), 0.0) for c in move[:2]
+        )
+        mean = jnp.vectorize(lambda index: predict(index, theta[width:]))
+        return jnp.where(move.counted, response_to(mean, start, change, move.discrete), 0.0).sum(0)
+
+    def pull(theta: Array, values: Array) -> Array:
+        return jax.grad(lambda values: plug_in(theta, values).sum())(values)
+
+    def index(theta: Array, values: Array) -> Array:
+        return jnp.where(block.data.mask, block.index(theta[:width]) + along(basis, values), 0.0)
+
+    def corrected(step: Array) -> tuple[Array, Array]:
+        moved, values = theta + step, effects.values + jnp.tensordot(step, effects.jacobian, 1)
+        totals = plug_in(moved, values)
+        if corrects is not False:
+            shift = index(moved, values) - index(theta, effects.values)
+            moments = here + by_index * shift + by_ancillary @ step[width:]
+            bias, cov, _ = effect_errors(basis, *moments)
+            first, bend = jax.linearize(lambda values: pull(moved, values), values)
+            spread = sum(bend(row)[j] for j, row in enumerate(cov))
+            totals -= jnp.where(corrects, times(first, bias) + spread / 2, 0.0)
+        return move.weights @ totals, totals
+
+    if corrects is not False:
+        # Forward mode first: in reverse, an outcome that cannot occur would spread its overflow.
+        def moments(shift: Array, ancillary: Array) -> Array:
+            shifted = index(theta, effects.values) + shift
+            return row_moments(likelihood.family, block.data, shifted, ancillary)
+
+        here, by_index = jax.jvp(lambda shift: moments(shift, theta[width:]), (0.0,), (1.0,))
+        by_ancillary = jax.jacfwd(moments, 1)(0.0, theta[width:])
+    by_theta, totals = jax.grad(corrected, has_aux=True)(jnp.zeros_like(theta))
+    return Totals(totals, pull(theta, effects.values), by_theta)
 
 
 def sample_covariance(averages: Average, cov: Array, effects: Effects, weights: Array) -> Array:
@@ -82,30 +126,22 @@ def sample_covariance(averages: Average, cov: Array, effects: Effects, weights: 
 
 
 def column_averages(
-    likelihood: Concentrated, block: Block, params: Array, binary: Array
+    likelihood: Concentrated, block: Block, params: Array, binary: Array, corrects: Array
 ) -> tuple[Average, Effects]:
     """The effect of each column of X on the mean: from 0 to 1 if it is `binary`, else its slope."""
-    family, width, rows = likelihood.family, len(block.X), block.data.rows
-    weights = block.unit_weights
+    family, rows, weights = likelihood.family, block.data.rows, block.unit_weights
     block = block.keeping(likelihood.finite_rows(block.data))
-    start = likelihood.initial_state(block.units)
-    effects = bias_terms((likelihood, params), block, start).effects
-    units = likelihood.problems(block, block.index(params[:width]), {})
+    effects = bias_terms((likelihood, params), block, likelihood.initial_state(block.units)).effects
+    basis = effect_basis(block.data, likelihood.trend)
 
-    def row_effects(shift: Array, params: Array) -> Array:
-        ancillary = dict(zip(family.ancillary, params[width:], strict=True))
-        mean = jnp.vectorize(lambda index: family.mean(index, ancillary))
-        slopes = params[:width, None, None]
-        index = units._replace(eta=block.index(params[:width]) + shift).index_at(effects.values)
-        low = index - jnp.where(binary[:, None, None] & block.data.mask, block.X * slopes, 0.0)
-        level, slope = derivatives(mean, low, 1)
-        change = mean(low + jnp.where(binary[:, None, None], slopes, 0.0)) - level
-        values = jnp.where(binary[:, None, None], change, slopes * slope)
-        return jnp.where(block.data.mask, values, 0.0)
+    def mean(index: Array, ancillary: Array) -> Array:
+        return family.mean(index, dict(zip(family.ancillary, ancillary, strict=True)))
 
-    def one(m: RowEffect) -> Average:
-        return average(m, units.basis, effects, weights, rows, lambda values: values.sum(axis=0))
+    def one(column: Array, discrete: Array) -> Average:
+        change = jnp.broadcast_to(column[:, None, None], block.X.shape)
+        start = Cells(block.X * (1 - discrete * change), block.offset, basis)
+        move = CellMove(start, Cells(change, 0.0, 0 * basis), discrete, block.data.mask, weights)
+        totals = unit_totals((likelihood, mean, params, corrects), block, effects, move)
+        return Average.of(totals, weights, rows)
 
-    value, first, second = derivatives(lambda shift: row_effects(shift, params), jnp.zeros(()), 2)
-    by_theta = jax.jacfwd(lambda params: row_effects(0.0, params).sum(axis=1) @ weights)(params)
-    return jax.vmap(one)(RowEffect(value, first, second, by_theta)), effects
+    return jax.vmap(one)(jnp.eye(len(block.X)), binary), effects

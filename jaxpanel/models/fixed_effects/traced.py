@@ -15,6 +15,9 @@ from jaxpanel.models.fixed_effects.corrections import (
     Jackknife,
     Uncorrected,
     analytical,
+    are_staggered,
+    halves,
+    lopsided,
     restated,
 )
 from jaxpanel.models.fixed_effects.partial_effects import column_averages
@@ -117,9 +120,9 @@ def _jackknife(
 
     def term(j: Array, args: PyTree) -> PyTree:
         """Subsample j's share of the result. After the last comes the whole sample."""
-        fitted, whole, mle, jackknife, binary = args
+        fitted, whole, mle, jackknife, time, binary = args
         likelihood, last = fitted.likelihood, j == jackknife.size
-        keep = last | jackknife.keeps(j, whole.data.time)
+        keep = last | jackknife.keeps(j, time)
         start = mle.restart(likelihood.ancillary)
         part = fit_block(likelihood, fitted.block.keeping(keep), start, **options)
         coordinates = Coordinates(part.basis, likelihood.ancillary)
@@ -129,14 +132,23 @@ def _jackknife(
         if binary is None:
             return share * theta, counts, None
         params = _params(fitted, theta)
-        averages, _ = column_averages(likelihood, whole.keeping(keep), params, binary)
+        averages, _ = column_averages(likelihood, whole.keeping(keep), params, binary, False)
         return share * theta, counts, share * averages.value
 
-    time = jnp.where(whole.data.mask, frozen(whole.data.time), np.inf)
-    periods = jnp.unique(time, size=time.size, fill_value=np.inf)
+    data = frozen(whole.data)
+    time = data.time
+    periods = jnp.unique(jnp.where(data.mask, time, np.inf), size=time.size, fill_value=np.inf)
     jackknife = Jackknife(method.splits, periods, jnp.isfinite(periods).sum())
+    if method.splits is not False:
+        weights = frozen(whole.unit_weights)
+        own = method.splits & are_staggered(weights @ lopsided(data, jackknife), weights.sum())
+        time = jnp.where(own, halves(data), time)
+        odd = jnp.any(data.rows % 2 == 1)
+        thirds = jnp.where(odd, np.arange(3.0), np.array([0.0, 2.0, 2.0]))
+        thirds = jnp.resize(thirds, jackknife.periods.shape)
+        jackknife = select(own, Jackknife(method.splits, thirds, 2 + odd), jackknife)
     count = (method.jackknifes & (fitted.status == 0)) * (jackknife.size + 1)
-    theta, counts, averages = summed(term, count, (fitted, whole, mle, jackknife, binary))
+    theta, counts, averages = summed(term, count, (fitted, whole, mle, jackknife, time, binary))
     status = jnp.argmax(counts.at[Status.CONVERGED].set(0.0))
     values = jnp.where(mle.free, theta, 0.0), averages
     theta, averages = jax.tree.map(lambda v: jnp.where(status == 0, v, np.nan), values)
