@@ -5,8 +5,8 @@ import dataclasses
 
 import pandas as pd
 
-from jaxpanel.cli.files import Format, Wanted, read_data
 from jaxpanel.cli.report import Report
+from jaxpanel.data.files import Format, Wanted, read_data
 from jaxpanel.errors import Notes, counted, listing
 from jaxpanel.tables import Table
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxpanel.cli import console
 from jaxpanel.cli.describe import load
-from jaxpanel.cli.files import Wanted, names_in, tidy_name
 from jaxpanel.cli.flags import items, read_keywords, scalar
 from jaxpanel.cli.report import Report, format_of
+from jaxpanel.data.files import Wanted, names_in, tidy_name
 from jaxpanel.design.formula import split_formula
 from jaxpanel.errors import Notes, OptionError, check_level
 from jaxpanel.tables import Table, number

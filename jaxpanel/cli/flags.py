@@ -7,7 +7,7 @@ import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from jaxpanel.cli.files import tidy_name
+from jaxpanel.data.files import tidy_name
 from jaxpanel.errors import OptionError, suggestion
 
 

@@ -13,12 +13,12 @@ from pathlib import Path
 import pandas as pd
 
 from jaxpanel import datasets
-from jaxpanel.cli.files.delimited import read_delimited
-from jaxpanel.cli.files.excel import read_excel
-from jaxpanel.cli.files.grid import Cells
-from jaxpanel.cli.files.request import Format, Wanted
-from jaxpanel.cli.files.stata import read_stata
-from jaxpanel.cli.files.values import read_values
+from jaxpanel.data.files.delimited import read_delimited
+from jaxpanel.data.files.excel import read_excel
+from jaxpanel.data.files.grid import Cells
+from jaxpanel.data.files.request import Format, Wanted
+from jaxpanel.data.files.stata import read_stata
+from jaxpanel.data.files.values import read_values
 from jaxpanel.errors import DataError, JaxpanelError, Notes, listing, suggestion
 
 Reader = Callable[[bytes, Wanted, Format, Notes], pd.DataFrame]

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.cli.files import Format, Wanted, delimited, names_in, read_data
+from jaxpanel.data.files import Format, Wanted, delimited, names_in, read_data
 from jaxpanel.errors import Notes
 
 CLEAN = """firm,year,région,y,wage
@@ -335,5 +335,5 @@ def test_the_quick_readers_change_nothing(read, monkeypatch, kind):
     quick = outcome()
     assert (taken[0] is not None) == is_plain
     monkeypatch.setattr(delimited, "_read_plain", lambda *_: None)
-    monkeypatch.setattr("jaxpanel.cli.files.values._Reader._plain", lambda *_: None)
+    monkeypatch.setattr("jaxpanel.data.files.values._Reader._plain", lambda *_: None)
     assert quick == outcome()

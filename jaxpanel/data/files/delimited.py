@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 import pyarrow.csv
 
-from jaxpanel.cli.files.encodings import find_encoding
-from jaxpanel.cli.files.grid import HEAD, Cells, Row, read_grid
-from jaxpanel.cli.files.request import Format, Wanted, tidy_name
-from jaxpanel.cli.files.values import TEXT, read_values
+from jaxpanel.data.files.encodings import find_encoding
+from jaxpanel.data.files.grid import HEAD, Cells, Row, read_grid
+from jaxpanel.data.files.request import Format, Wanted, tidy_name
+from jaxpanel.data.files.values import TEXT, read_values
 from jaxpanel.errors import DataError, Notes
 
 # Where two split the rows equally well the comma loses, since it may be a decimal mark.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxpanel.cli.files.request import Format, Wanted, tidy_name
+from jaxpanel.data.files.request import Format, Wanted, tidy_name
 from jaxpanel.errors import DataError, Notes, counted, listing
 
 #: A row's number in the file, from one, and its cells. An empty cell is "".

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from jaxpanel.cli.files.grid import HEAD, Row, read_grid
-from jaxpanel.cli.files.request import Format, Wanted, tidy_name
-from jaxpanel.cli.files.values import read_values
+from jaxpanel.data.files.grid import HEAD, Row, read_grid
+from jaxpanel.data.files.request import Format, Wanted, tidy_name
+from jaxpanel.data.files.values import read_values
 from jaxpanel.errors import DataError, Notes, OptionError, listing
 
 

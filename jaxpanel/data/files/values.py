@@ -7,10 +7,10 @@ import shlex
 import numpy as np
 import pandas as pd
 
-from jaxpanel.cli.files.dates import from_serials, read_dates
-from jaxpanel.cli.files.grid import Cells
-from jaxpanel.cli.files.numbers import MARKS, marks_in, spelled, to_numbers, undress
-from jaxpanel.cli.files.request import Format, Wanted
+from jaxpanel.data.files.dates import from_serials, read_dates
+from jaxpanel.data.files.grid import Cells
+from jaxpanel.data.files.numbers import MARKS, marks_in, spelled, to_numbers, undress
+from jaxpanel.data.files.request import Format, Wanted
 from jaxpanel.errors import DataError, Notes
 
 TEXT = pd.StringDtype("pyarrow")

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.cli.files import Format, Wanted, read_data
+from jaxpanel.data.files import Format, Wanted, read_data
 from jaxpanel.errors import Notes
 
 X = Wanted(regressors={"x"})

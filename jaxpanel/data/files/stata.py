@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxpanel.cli.files.grid import Cells
-from jaxpanel.cli.files.request import Format, Wanted
-from jaxpanel.cli.files.values import read_values
+from jaxpanel.data.files.grid import Cells
+from jaxpanel.data.files.request import Format, Wanted
+from jaxpanel.data.files.values import read_values
 from jaxpanel.errors import DataError, Notes, listing
 
 _EPOCH = np.datetime64("1960-01-01", "ms")

@@ -1,0 +1,1 @@
+"""Reading files, and the ways in which people write times."""
