@@ -16,6 +16,7 @@ from jaxpanel.models.normal_effect import NormalEffect
 from jaxpanel.models.panel import Block
 from jaxpanel.numerics.quadrature import make_rule
 from jaxpanel.numerics.status import Status
+from jaxpanel.progress import progress_bar
 from jaxpanel.results.random_effects import EMRecord
 
 _LOW_ACCEPTANCE = 0.2
@@ -42,8 +43,7 @@ def by_mcem(
     )
     hopeless = exact.status in (Status.DIVERGING, Status.NOT_FINITE)
     limit = min(options.max_iterations, run.FIRST_BATCH) if hopeless else options.max_iterations
-    shown = options.progress is None or options.progress
-    done, raws = _iterate(method, blocks, start, limit, options.seed, shown)
+    done, raws = _iterate(method, blocks, start, limit, options.seed, options.progress)
 
     maximum = _evaluated(blocks, exact, done)
     if hopeless:
@@ -60,16 +60,14 @@ def by_mcem(
 
 
 def _iterate(
-    method: Method, blocks: Blocks, start: np.ndarray, limit: int, seed: int, progress: bool
+    method: Method, blocks: Blocks, start: np.ndarray, limit: int, seed: int, progress: bool | None
 ) -> tuple[run.Run, list[np.ndarray]]:
     """The finished run, and the parameters at its start and after each iteration."""
-    from tqdm import tqdm
-
     rows, width = blocks.basis.shape
     joined, basis = _joined(blocks), np.pad(blocks.basis, ((0, width - rows), (0, 0)))
     state = jax.device_put(run.begin(joined, start, jax.random.key(seed)))
     raws = [start]
-    with tqdm(desc="Monte Carlo EM", unit=" iterations", leave=False, disable=not progress) as bar:
+    with progress_bar(progress, desc="Monte Carlo EM", unit=" iterations") as bar:
         while jax.device_get(state._replace(key=None)).running:
             state = run.advance(method, joined, basis, np.asarray(limit), state)
             raws.append(np.asarray(state.chain.raw))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,6 +38,16 @@ class Checkpoint:
         except OSError as error:
             raise OptionError(
                 f"checkpoint={os.fspath(folder)!r} cannot be used as a folder: {error.strerror}."
+            ) from error
+
+    def check_writable(self) -> None:
+        try:
+            with tempfile.TemporaryFile(dir=self._folder, buffering=0) as file:
+                file.write(b"0")
+        except OSError as error:
+            raise OptionError(
+                f"The checkpoint folder {str(self._folder)!r} cannot be written to: "
+                f"{error.strerror}. Use another folder."
             ) from error
 
     def write(self, cell: int, reps: np.ndarray, records: Records) -> None:

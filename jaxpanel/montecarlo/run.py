@@ -10,6 +10,7 @@ from jaxpanel.montecarlo.records import Records
 from jaxpanel.montecarlo.sample import Sample
 from jaxpanel.montecarlo.schedule import run_batches
 from jaxpanel.montecarlo.workers import Workers
+from jaxpanel.progress import progress_bar
 
 
 class Ledger:
@@ -78,14 +79,14 @@ def complete(
     checkpoint: Checkpoint | None,
     workers: Workers,
     batch_size: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> None:
     """Run every replication that is missing."""
-    from tqdm import tqdm
-
     wanted = [np.flatnonzero(~ledger.done) for ledger in ledgers]
     total, initial = sum(len(x.done) for x in ledgers), sum(x.count for x in ledgers)
-    with tqdm(total=total, initial=initial, unit=" reps", leave=False, disable=not progress) as bar:
+    if checkpoint is not None and initial < total:  # a finished study may be read from anywhere
+        checkpoint.check_writable()
+    with progress_bar(progress, total=total, initial=initial, unit=" reps") as bar:
         for index, reps, records in run_batches(workers, wanted, batch_size):
             ledgers[index].enter(reps, records)
             if checkpoint is not None:

@@ -23,7 +23,7 @@ def monte_carlo(
     grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
-    progress: bool = True,
+    progress: bool | None = None,
     batch_size: int | None = None,
     threads: int | None = None,
     vmap_width: int | None = None,
@@ -53,8 +53,8 @@ def monte_carlo(
         A folder where batches are saved as they finish, and from which the study resumes.
     client : distributed.Client, optional
         Run on this Dask cluster.
-    progress : bool
-        Show a progress bar.
+    progress : bool, optional
+        Show a progress bar; by default, only on a terminal or in a notebook.
     batch_size : int, optional
         The replications in each unit of work. By default it follows their measured speed.
     threads : int, optional
@@ -79,7 +79,8 @@ def monte_carlo(
     """
     check_count("reps", reps)
     check_count("seed", seed, 0)
-    check_flags(progress=progress)
+    if progress is not None:
+        check_flags(progress=progress)
     sizes = {"batch_size": batch_size, "threads": threads, "vmap_width": vmap_width}
     for name, value in sizes.items():
         if value is not None:

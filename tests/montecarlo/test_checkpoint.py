@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,3 +143,18 @@ def test_a_study_that_is_stopped_resumes_to_the_same_result(tmp_path, computed, 
     resumed = toy.run(toy.laborious, reps=reps, checkpoint=tmp_path)
     assert len(computed) < reps
     same(resumed.tidy(), toy.run(toy.laborious, reps=reps).tidy())
+
+
+def test_an_unwritable_folder_is_refused_before_the_work_unless_none_is_left(tmp_path, monkeypatch):
+    def denied(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    def study(folder):
+        return jp.monte_carlo(jax.random.uniform, lambda u: u, reps=4, checkpoint=tmp_path / folder)
+
+    finished = study("finished").tidy()
+    monkeypatch.setattr("tempfile.TemporaryFile", denied)
+    assert study("finished").tidy().equals(finished)
+    monkeypatch.setattr("jaxpanel.montecarlo.run.progress_bar", lambda *_, **__: pytest.fail("ran"))
+    with pytest.raises(jp.OptionError, match="cannot be written to: Permission denied"):
+        study("new")
