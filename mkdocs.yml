@@ -28,6 +28,7 @@ nav:
   - Guide:
       - choosing.md
       - stata-and-r.md
+      - files.md
       - data.md
       - results.md
       - command-line.md

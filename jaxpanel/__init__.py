@@ -18,6 +18,7 @@ from jaxpanel.api.varying_coefficient import varying_coefficient
 from jaxpanel.cache import enable_cache
 from jaxpanel.checks.derivatives import check_derivatives
 from jaxpanel.checks.family import check_family
+from jaxpanel.data.read import read
 from jaxpanel.errors import DataError, FormulaError, JaxpanelError, JaxpanelWarning, OptionError
 from jaxpanel.families.base import Family
 from jaxpanel.families.parameters import Positive, Real
@@ -78,6 +79,7 @@ __all__ = [
     "negbin",
     "poisson",
     "probit",
+    "read",
     "simulators",
     "single_index",
     "studies",

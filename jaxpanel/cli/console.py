@@ -11,7 +11,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _KEYWORD = re.compile(
     r"\w\([^()]*\)"  # a call, such as bs(x, degree=3), is part of a formula
     r"|(?<=raise )(?P<bare>max_iterations)"
-    rf"|(?<![\w'-])(?P<name>{'|'.join(KEYWORDS)}|at|level|checkpoint|effect|kind)="
+    rf"|(?<![\w'-])(?P<name>{'|'.join(KEYWORDS)}|at|by|step|level|checkpoint|effect|kind)="
     r"(?:'(?P<text>[^']*)'|(?P<other>-?\w+(?:\.\d+)?)|\.\.\.)?"
 )
 
@@ -29,11 +29,6 @@ def write(text: str, exact: bool = False) -> None:
 def complain(message: str) -> None:
     """Write one line to standard error."""
     _show(f"jaxpanel: {' '.join(message.split())}\n", sys.stderr)
-
-
-def is_watched() -> bool:
-    """Whether a progress bar would be seen, rather than fill a log."""
-    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def with_flags(message: str) -> str:

@@ -5,8 +5,10 @@ import dataclasses
 
 import pandas as pd
 
+from jaxpanel.cli.flags import FileFlags
 from jaxpanel.cli.report import Report
-from jaxpanel.data.files import Format, Wanted, read_data
+from jaxpanel.data.files.request import Wanted
+from jaxpanel.data.files.source import read_data
 from jaxpanel.errors import Notes, counted, listing
 from jaxpanel.tables import Table
 
@@ -14,8 +16,8 @@ _TYPES = {"b": "true/false", "i": "number", "u": "number", "f": "number", "M": "
 
 
 def load(args: argparse.Namespace, wanted: Wanted, notes: Notes) -> pd.DataFrame:
-    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Format)}
-    return read_data(args.data, wanted, Format(**flags), notes)
+    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(FileFlags)}
+    return read_data(args.data, wanted, FileFlags(**flags), notes)
 
 
 def run(args: argparse.Namespace) -> Report:

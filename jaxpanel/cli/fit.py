@@ -11,7 +11,7 @@ from jaxpanel.cli import console
 from jaxpanel.cli.describe import load
 from jaxpanel.cli.flags import items, read_keywords, scalar
 from jaxpanel.cli.report import Report, format_of
-from jaxpanel.data.files import Wanted, names_in, tidy_name
+from jaxpanel.data.files.request import Wanted, names_in, tidy_name
 from jaxpanel.design.formula import split_formula
 from jaxpanel.errors import Notes, OptionError, check_level
 from jaxpanel.tables import Table, number
@@ -33,8 +33,6 @@ _FACTS = ("nobs", "ngroups", "loglik", "aic", "bic", "converged", "cov_type")
 def run(args: argparse.Namespace) -> Report:
     check_level(args.level)
     keywords, margins = read_keywords(args, args.estimator), _margins_keywords(args)
-    if args.model != "iv" and keywords.get("method") == "mcem":
-        keywords.setdefault("progress", console.is_watched())
     notes = Notes()
     frame = load(args, _wanted(args, keywords), notes)
     result = args.estimator(args.formula, frame, **keywords)
@@ -65,7 +63,7 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
     return Wanted(
         outcome=set().union(*names_in(left)),
         regressors=regressors | set(terms),  # a name here needs no backticks
-        factors=factors,
+        factors=factors | ({args.by} - {None}),
         groups=columns("entity", "cluster"),
         time=columns("time"),
         numbers=columns("weights", "offset", "exposure"),
@@ -78,6 +76,8 @@ def _margins_keywords(args: argparse.Namespace) -> dict[str, Any] | None:
     given = {
         "variables": items(args.margins) if args.margins else None,
         "at": args.at and _settings(args.at),
+        "by": args.by,
+        "step": args.step,
         "kind": getattr(args, "margins_kind", None),
         "effect": getattr(args, "margins_effect", None),
     }

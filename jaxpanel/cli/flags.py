@@ -3,16 +3,30 @@
 import argparse
 import inspect
 import re
+import shlex
 import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from jaxpanel.data.files import tidy_name
+from jaxpanel.data.files.request import Format, tidy_name
 from jaxpanel.errors import OptionError, suggestion
 
 
 def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
+
+
+class FileFlags(Format):
+    """How a file is written, for messages that name flags."""
+
+    def option(self, name: str, value: object = None) -> str:
+        if value is None:
+            return flag(name)
+        if value in (".", ","):  # bare, these would pass for the sentence's own
+            return f"{flag(name)} {value!r}"
+        word = shlex.quote(str(value[0] if isinstance(value, list) else value))
+        # Without the sign, a value that starts with a dash would pass for a flag.
+        return flag(name) + ("=" if word[0] in "-'" else " ") + word
 
 
 def scalar(text: str) -> int | float | str | None:

@@ -8,15 +8,15 @@ from typing import Any, NoReturn
 
 import jaxpanel
 from jaxpanel import studies
-from jaxpanel.cli import console, describe, fit, replicate
+from jaxpanel.cli import describe, fit, replicate
 from jaxpanel.cli.flags import add_keywords, items
+from jaxpanel.data.files.request import DATES, DECIMALS, delimiter_of, tidy_name
 from jaxpanel.errors import OptionError, suggestion
+from jaxpanel.progress import is_watched
 
 _EXAMPLE = """example:
   jaxpanel fit logit "union ~ educ + exper + married" wagepan --entity nr --effects random"""
 _DATA = "a CSV, Stata, Parquet or Excel file; - for standard input; or jtrain, mroz or wagepan"
-_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-_DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -87,6 +87,8 @@ def _add_fit(parser: argparse.ArgumentParser, model: str) -> None:
     add("--margins", nargs="*", metavar="VARIABLE", help="average partial effects (default: all)")
     at = "margins at mean, or at values such as age=30,50"
     add("--at", nargs="+", action="extend", metavar="SETTING", help=at)
+    add("--by", type=tidy_name, metavar="COLUMN", help="margins within each level of a column")
+    add("--step", type=float, metavar="SIZE", help="margins as the change from x to x + SIZE")
     if model not in ("iv", "single-index"):
         add("--margins-kind", metavar="KIND", help="what margins are of, such as mean or linear")
         add("--margins-effect", metavar="EFFECT", help="the unit effect in margins, such as zero")
@@ -116,7 +118,7 @@ def _add_replicate(parser: argparse.ArgumentParser) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        default=console.is_watched(),
+        default=is_watched(),
         help="show a progress bar (default: on a terminal)",
     )
     _add_output(parser, compiles=True)
@@ -128,7 +130,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
     add("--decimal", type=_mark, metavar="point|comma", help="the decimal mark")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="values that mean missing")
-    add("--dates", choices=["dmy", "mdy", "serial"], help="day first, month first, or day numbers")
+    add("--dates", choices=DATES, help="the order of day, month and year, or day numbers")
     add("--header-row", type=_row, metavar="N", help="the row with the column names, from 1")
     add("--drop-rows", type=_rows, action="extend", metavar="ROWS", help="such as 2 or 2,90-95")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
@@ -149,16 +151,16 @@ def _composed(text: str) -> str:
 
 
 def _mark(text: str) -> str:
-    if text not in _MARKS:
+    if text not in DECIMALS:
         raise argparse.ArgumentTypeError(f"{text!r} is neither point nor comma")
-    return _MARKS[text]
+    return DECIMALS[text]
 
 
 def _delimiter(text: str) -> str:
-    delimiter = _DELIMITERS.get(text, text)
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{text!r} is not one character, tab or space")
-    return delimiter
+    try:
+        return delimiter_of(text)
+    except OptionError as error:  # argparse would replace the message of a ValueError
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _row(text: str) -> int:

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,8 @@ from jaxpanel.cli import console
 from jaxpanel.errors import OptionError
 
 _FORMATS = {".csv": "csv", ".json": "json", ".txt": "text"}
+# A spreadsheet runs text that starts with one of these signs, unless it is a number.
+_FORMULA = re.compile(r"(?![-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[-+=@－＋＝＠]|[\t\r])")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +47,9 @@ class Report:
         # The columns that name rows come before those that hold figures.
         stubs = [name for table in self.tables.values() for name in _stubs(table)]
         columns = dict.fromkeys([*["table"] * (len(tables) > 1), *stubs, *stacked.columns[1:]])
-        return stacked[list(columns)].to_csv(index=False, lineterminator="\n")
+        rows = [list(columns), *stacked[list(columns)].to_numpy(object)]
+        cells = pd.DataFrame([[_inert(cell) for cell in row] for row in rows], dtype=object)
+        return cells.to_csv(index=False, header=False, lineterminator="\n")
 
     def to_json(self) -> str:
         tables = {name: _flat(table).to_dict("records") for name, table in self.tables.items()}
@@ -66,12 +71,20 @@ def check_target(args: argparse.Namespace) -> None:
 
 def writable(name: str) -> Path:
     path = Path(name).expanduser()
-    if path.is_dir():
+    if os.path.isdir(path):
         raise OptionError(f"Cannot write {name!r}: it is a folder. Name a file.")
-    if not path.parent.is_dir():
+    if not os.path.isdir(path.parent):
         raise OptionError(f"Cannot write {name!r}: there is no folder {str(path.parent)!r}.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise OptionError(f"Cannot write {name!r}: permission denied.")
+    try:
+        if not path.exists():
+            # Permissions do not show a name that is too long, or a share that is read-only.
+            new = Path(os.path.realpath(path))
+            new.touch(exist_ok=False)
+            new.unlink()
+        elif not os.access(path, os.W_OK):
+            raise OptionError(f"Cannot write {name!r}: permission denied.")
+    except OSError as error:
+        raise OptionError(f"Cannot write {name!r}: {error.strerror}.") from None
     return path
 
 
@@ -115,6 +128,14 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     ]
     # As objects, whole numbers stay whole when another table lacks their column.
     return table.set_axis(names, axis=1).rename_axis(_stubs(table)).reset_index().astype(object)
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run, with the apostrophe that keeps it text."""
+    if not isinstance(cell, str):
+        return cell
+    # A lone carriage return is not quoted by every Python, and would start a row.
+    return "'" * bool(_FORMULA.match(cell)) + re.sub(r"\r\n?", "\n", cell)
 
 
 def _jsonable(value: Any) -> Any:

@@ -204,3 +204,14 @@ def test_describe(command):
     found = [(row["type"], row["missing"]) for row in whole["tables"]["columns"]]
     assert found == [("number", 0), ("date", 0), ("number", 1), ("text", 0)]
     assert whole["rows"] == 2 and "row 3" in whole["notes"][0]
+
+
+def test_by_and_step_reach_margins(command, frame, monkeypatch):
+    def margins(self, **keywords):
+        calls.append(keywords)
+        return self.tidy()
+
+    calls = []
+    monkeypatch.setattr(type(jp.logit("y ~ x + d", frame)), "margins", margins)
+    assert command(f"{FIT} --by g --step -2").status == 0
+    assert calls == [{"by": "g", "step": -2, "level": 0.95}]

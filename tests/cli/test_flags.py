@@ -76,7 +76,8 @@ def test_messages_name_flags_and_leave_formulas_alone():
 
 
 def test_the_manual_has_valid_commands_and_every_flag(command):
-    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    page = "".join((docs / name).read_text("utf-8") for name in ("command-line.md", "files.md"))
     examples = re.findall(r"^jaxpanel (.+)", page.replace("\\\n", " "), re.M)
     assert examples and all(callable(parse(shlex.split(line)).run) for line in examples)
     pages = [*(f"fit {model}" for model in MODELS), "describe", "replicate"]

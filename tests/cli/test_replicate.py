@@ -56,7 +56,8 @@ def test_figure(command, study):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--figure f.doc", "--figure no/f.png", "--reps 0", "-o no/t.csv"]
+    "flags",
+    ["--figure f.doc", "--figure no/f.png", "--reps 0", "-o no/t.csv", f"-o {'t' * 300}.csv"],
 )
 def test_a_bad_flag_is_refused_before_the_work(command, study, flags):
     assert command(f"replicate a {flags}").status == 2 and "call" not in study

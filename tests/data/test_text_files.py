@@ -12,7 +12,10 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.data.files import Format, Wanted, delimited, names_in, read_data
+from jaxpanel.cli.flags import FileFlags
+from jaxpanel.data.files import delimited
+from jaxpanel.data.files.request import Wanted, names_in
+from jaxpanel.data.files.source import read_data
 from jaxpanel.errors import Notes
 
 CLEAN = """firm,year,région,y,wage
@@ -39,7 +42,7 @@ def read(tmp_path):
     def read(content, wanted=WANTED, **flags):
         path, notes = tmp_path / "data", Notes()
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_data(str(path), wanted, Format(**flags), notes), " ".join(notes)
+        return read_data(str(path), wanted, FileFlags(**flags), notes), " ".join(notes)
 
     return read
 

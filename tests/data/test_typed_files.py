@@ -10,7 +10,9 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.data.files import Format, Wanted, read_data
+from jaxpanel.cli.flags import FileFlags
+from jaxpanel.data.files.request import Wanted
+from jaxpanel.data.files.source import read_data
 from jaxpanel.errors import Notes
 
 X = Wanted(regressors={"x"})
@@ -19,7 +21,7 @@ REGIONS = {1: "west", 2: "east", 3: "north"}
 
 def read(path, wanted=X, **flags):
     notes = Notes()
-    return read_data(str(path), wanted, Format(**flags), notes), " ".join(notes)
+    return read_data(str(path), wanted, FileFlags(**flags), notes), " ".join(notes)
 
 
 @pytest.fixture
@@ -156,3 +158,114 @@ def test_a_file_cut_short_is_refused(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:-1001])
     with pytest.raises(jp.DataError, match="damaged or cut short"):
         read(path)
+
+
+@pytest.mark.parametrize(
+    ("display", "numbers", "levels"),
+    [
+        ("%td", [-1, 21608], ["1959-12-31", "2019-02-28"]),
+        ("%d", [-1, 21608], ["1959-12-31", "2019-02-28"]),
+        ("%-tdD", [-1, 21608], ["1959-12-31", "2019-02-28"]),
+        ("%tc", [3.6e6, 7.2e6], ["1960-01-01 01:00:00", "1960-01-01 02:00:00"]),
+        ("%tC", [0, 21608 * 8.64e7 + 27_000], ["1960-01-01", "2019-02-28"]),
+        ("%tw", [3076, 3077], ["2019w9", "2019w10"]),
+        ("%tm", [716, 717], ["2019m9", "2019m10"]),
+        ("%tq", [-1, 0], ["1959q4", "1960q1"]),
+        ("%th", [119, 120], ["2019h2", "2020h1"]),
+        ("%ty", [2019, 2020], ["2019.0", "2020.0"]),
+    ],
+)
+def test_stata_times_as_levels(tmp_path, display, numbers, levels):
+    path = tmp_path / "d.dta"
+    pd.DataFrame({"x": [*numbers[::-1], np.nan]}).to_stata(path, write_index=False)
+    path.write_bytes(path.read_bytes().replace(b"%10.0g", display.encode().ljust(6, b"\0")))
+    for x in (read(path, Wanted(factors={"x"}))[0]["x"], jp.read(path)["x"]):
+        assert x.dropna().sort_values().astype(str).tolist() == levels
+        assert x.isna().tolist() == [False, False, True]
+    assert read(path)[0]["x"].dropna().tolist() == numbers[::-1]
+
+
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+@pytest.mark.parametrize(
+    ("page", "name", "labels"),
+    [
+        ("gbk", "地区", ["北京", "上海"]),
+        ("cp1251", "регион", ["Москва", "Казань"]),
+        ("cp1252", "région", ["Zürich", "Genève"]),
+        ("utf-8", "地区", ["北京", "上海"]),
+    ],
+)
+def test_stata_text_in_any_code_page(tmp_path, version, page, name, labels):
+    texts = [text.encode(page) for text in (name, *labels)]
+    n, a, b = (letter * len(text) for letter, text in zip("QJZ", texts, strict=True))
+    path, frame = tmp_path / "d.dta", pd.DataFrame({n: [a, b], "g": [1, 2]})
+    frame.to_stata(path, value_labels={"g": {1: a, 2: b}}, version=version)
+    content = path.read_bytes()
+    for holder, text in zip((n, a, b), texts, strict=True):
+        content = content.replace(holder.encode(), text)
+    path.write_bytes(content)
+    by_name = read(path, Wanted(factors={name, "g"}))[0]
+    for found in (by_name, jp.read(path, encoding=page, value_labels="factors")):
+        assert found[name].tolist() == found["g"].tolist() == labels
+
+
+def test_stata_labels_and_bytes_in_python(tmp_path):
+    path = tmp_path / "d.dta"
+    pd.DataFrame({"x": np.int8([3, 1, 2])}).to_stata(path, value_labels={"x": REGIONS})
+    with pytest.warns(jp.JaxpanelWarning, match="'x' has a label.*value_labels='factors'"):
+        assert (jp.read(path)["x"] * 100).tolist() == [300, 100, 200]
+
+
+MERGED = [
+    ["Wages", None, None, None, None],
+    ["id", "Values", None, "w", None],
+    [None, "x", "z", None, None],
+    ["a", 1, 2, 7, None],
+    [None, 3, None, 8, None],
+    ["b", None, 5, 9, None],
+    ["Source: a survey", None, None, None, None],
+]
+# The first and last row, and the first and last column, from zero.
+SPANS = [(0, 0, 0, 4), (1, 2, 0, 0), (1, 1, 1, 2), (1, 2, 3, 4), (3, 4, 0, 0), (4, 4, 1, 2)]
+SPANS += [(3, 3, 3, 4), (6, 6, 0, 4)]
+
+
+def merged_xlsx(path):
+    book = openpyxl.load_workbook(workbook(path, data=MERGED))
+    for top, bottom, left, right in SPANS:
+        book.active.merge_cells(None, top + 1, left + 1, bottom + 1, right + 1)
+    book.save(path)
+
+
+def merged_xls(path):
+    pytest.importorskip("xlrd")
+    book = pytest.importorskip("xlwt").Workbook()
+    sheet = book.add_sheet("data", cell_overwrite_ok=True)
+    for span in SPANS:
+        sheet.merge(*span)
+    for (i, j), value in np.ndenumerate(np.array(MERGED, object)):
+        sheet.write(i, j, value)
+    book.save(path)
+
+
+def merged_ods(path):
+    pytest.importorskip("odf")
+    from odf import opendocument, table
+
+    with path.open("wb") as file:
+        pd.DataFrame(MERGED).to_excel(file, engine="odf", header=False, index=False)
+    book = opendocument.load(str(path))
+    rows = book.getElementsByType(table.TableRow)
+    for top, bottom, left, right in SPANS:
+        rows[top].childNodes[left].setAttribute("numberrowsspanned", bottom - top + 1)
+        rows[top].childNodes[left].setAttribute("numbercolumnsspanned", right - left + 1)
+    book.save(str(path))
+
+
+@pytest.mark.parametrize("save", [merged_xlsx, merged_xls, merged_ods])
+def test_merged_cells_are_filled_and_empty_ones_are_not(tmp_path, save):
+    save(tmp_path / "d.xlsx")
+    frame = jp.read(tmp_path / "d.xlsx")
+    expected = {"id": ["a", "a", "b"], "x": [1, 3, np.nan], "z": [2, 3, 5], "w": [7, 8, 9]}
+    np.testing.assert_equal(frame.to_dict("list"), expected)
+    assert "merged cells" in frame.attrs["notes"][0]

@@ -29,7 +29,7 @@ def read_delimited(data: bytes, wanted: Wanted, format: Format, notes: Notes) ->
         *("encoding", "delimiter", "decimal", "missing", "dates", "header_row", "drop_rows"),
     )
     csv.field_size_limit(2**31 - 1)  # a cell may hold a whole document or map
-    encoding = find_encoding(data, format.encoding, wanted.names, notes)
+    encoding = find_encoding(data, format, wanted.names, notes)
     file = io.TextIOWrapper(io.BytesIO(data), encoding.name, errors="replace")
     # Fixed-width exports pad text with NUL.
     lines = (line.replace("\0", "").lstrip("\ufeff") for line in file)
@@ -45,10 +45,7 @@ def read_delimited(data: bytes, wanted: Wanted, format: Format, notes: Notes) ->
         rows = _rows(itertools.chain(head, lines), delimiter)
         cells = read_grid(rows, wanted, format, notes, TEXT)
     frame = read_values(cells, wanted, format, notes, points_likely=delimiter != ";")
-    for name in cells.frame.columns:
-        if isinstance(frame[name].dtype, pd.StringDtype) and name in wanted.names:
-            # Units and clusters stay apart however their names are misread.
-            encoding.check(frame[name].dropna(), shown=name in wanted.variables)
+    encoding.check_columns(frame, wanted, format, notes)
     return frame
 
 
@@ -107,7 +104,8 @@ def _find_delimiter(head: list[str]) -> str:
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
-        lines = (line.strip(" \n") + "\n" for line in lines)
+        # R's write.table puts a backslash before a quote within text.
+        lines = (line.strip(" \n").replace('\\"', '""') + "\n" for line in lines)
     reader = csv.reader(itertools.chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     number = 1
     for cells in reader:

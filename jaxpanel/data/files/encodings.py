@@ -1,4 +1,4 @@
-"""Finding the encoding of a text file."""
+"""Finding the encoding of text."""
 
 import codecs
 import contextlib
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxpanel.data.files.request import Format, Wanted
 from jaxpanel.errors import DataError, Notes, OptionError
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.
@@ -33,20 +34,37 @@ class Encoding(NamedTuple):
     name: str
     rivals: tuple[str, ...] = ()
 
-    def check(self, labels: pd.Series, shown: bool) -> None:
-        """Refuse damaged `labels`; if they are `shown`, also those that a rival reads otherwise."""
-        for row, label in labels.drop_duplicates().items():
+    def check(self, labels: pd.Series, wanted: Wanted, format: Format) -> None:
+        """Refuse damaged `labels`; if they are shown, also those that a rival reads otherwise."""
+        # Units and clusters stay apart however their names are misread.
+        shown = wanted.covers(str(labels.name), wanted.variables)
+        for row, label in labels.dropna().drop_duplicates().items():
             if "\ufffd" in label:
                 raise DataError(
                     f"Row {row} of {labels.name!r} is not valid {self.name}: {label!r}. Correct "
-                    "it, or pass --encoding."
+                    f"it, or pass {format.option('encoding')}."
                 )
             if shown and self.rivals and len(readings := self._readings(label)) > 1:
-                choices = (f"{text!r} with --encoding {page}" for text, page in readings.items())
+                choices = (
+                    f"{text!r} with {format.option('encoding', page)}"
+                    for text, page in readings.items()
+                )
                 raise DataError(
                     f"The file is not UTF-8, and its code page is unclear: {labels.name!r} holds "
                     f"{', '.join(choices)}. Pass the one that reads correctly."
                 )
+
+    def check_columns(
+        self, frame: pd.DataFrame, wanted: Wanted, format: Format, notes: Notes
+    ) -> None:
+        texts = [values for _, values in frame.items() if values.dtype in ("string", "category")]
+        if self.rivals and not wanted.names:
+            texts.append(pd.Series(frame.columns, name="the header"))
+        for labels in texts:
+            try:
+                self.check(labels, wanted, format)
+            except DataError as error:
+                wanted.doubt(error, notes)
 
     def _readings(self, label: str) -> dict[str, str]:
         readings: dict[str, str] = {}
@@ -55,10 +73,10 @@ class Encoding(NamedTuple):
         return readings
 
 
-def find_encoding(data: bytes, given: str | None, names: Collection[str], notes: Notes) -> Encoding:
-    """The encoding that is `given`, marked or evident; `names` are expected in the header."""
-    if given is not None:
-        return _check_given(data, given)
+def find_encoding(data: bytes, format: Format, names: Collection[str], notes: Notes) -> Encoding:
+    """The encoding that is given, marked or evident; `names` are expected in the header."""
+    if format.encoding is not None:
+        return _check_given(data, format.encoding, format)
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return Encoding(name)
@@ -78,21 +96,27 @@ def find_encoding(data: bytes, given: str | None, names: Collection[str], notes:
         return Encoding("utf-8")  # with a few damaged cells, which are refused if they are used
     best, *rivals = _plausible(words, named or [page for page in pages if page in _PAGES[:-5]])
     notes.append(
-        f"The file is not UTF-8, and was read as {best}. If that is wrong, pass --encoding."
+        f"The file is not UTF-8, and was read as {best}. If that is wrong, pass "
+        f"{format.option('encoding')}."
     )
     return Encoding(best, tuple(rivals))
 
 
-def _check_given(data: bytes, given: str) -> Encoding:
+def _check_given(data: bytes, given: str, format: Format) -> Encoding:
     try:
+        codecs.lookup(given)
         data.decode(given)
     except LookupError:
         raise OptionError(
-            f"--encoding {given} is unknown. Common ones are utf-8, utf-16, cp1252 and gb18030."
+            f"{format.option('encoding', given)} is unknown. Common ones are utf-8, utf-16, "
+            "cp1252 and gb18030."
         ) from None
     except UnicodeDecodeError as error:
         row = data.count(b"\n", 0, error.start) + 1
-        raise DataError(f"Row {row} is not valid {given}. Pass another --encoding.") from None
+        where = f"Row {row}" if b"\n" in data else "The text"
+        raise DataError(
+            f"{where} is not valid {given}. Pass another {format.option('encoding')}."
+        ) from None
     return Encoding(given)
 
 

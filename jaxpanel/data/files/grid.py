@@ -45,7 +45,9 @@ def find_header(head: Sequence[Row], wanted: Wanted, format: Format) -> Row:
     if format.header_row is not None:
         head = [row for row in head if row[0] == format.header_row and _filled(row[1])]
         if not head:
-            raise DataError(f"--header-row {format.header_row} is empty or past the end.")
+            raise DataError(
+                f"{format.option('header_row', format.header_row)} is empty or past the end."
+            )
 
     def score(row: Row) -> tuple[int, int]:
         names = {tidy_name(cell) for cell in row[1] if isinstance(cell, str)}
@@ -55,7 +57,9 @@ def find_header(head: Sequence[Row], wanted: Wanted, format: Format) -> Row:
     if format.header_row is None and score(best) == (0, 0):
         if not any(_filled(cells) for _, cells in head):
             raise DataError("The file is empty.")
-        raise DataError("No row has column names. Add one, or point to it with --header-row.")
+        raise DataError(
+            f"No row has column names. Add one, or point to it with {format.option('header_row')}."
+        )
     return best
 
 
@@ -70,9 +74,13 @@ def read_grid(
     titled = any(_filled(cells) for number, cells in head if number < start)
     if titled and format.header_row is None:
         notes.append(f"Took the column names from row {start}, and skipped what is above it.")
-    header = wanted.locate([tidy_name(cell) for cell in top], notes)
     head = [row for row in head if row[0] > start]
-    body = _without_footer(_regular(itertools.chain(head, rows), top, notes), len(top), notes)
+    if _has_row_names(top, [cells for _, cells in head if _filled(cells)]):
+        notes.append("The first column has no name, so it was skipped as row names.")
+        top = ["", *top]
+    header = wanted.locate([tidy_name(cell) for cell in top], notes)
+    regular = _regular(itertools.chain(head, rows), top, format, notes)
+    body = _without_footer(regular, len(top), notes)
     positions, pieces = wanted.positions(header), []
     while chunk := list(itertools.islice(body, _CHUNK)):
         columns = {j: [cells[j] for _, cells in chunk] for j in positions}
@@ -88,7 +96,18 @@ def _filled(cells: Iterable[Any]) -> bool:
     return any(map(str.strip, map(str, cells)))
 
 
-def _regular(rows: Iterable[Row], top: Sequence[Any], notes: Notes) -> Iterator[Row]:
+def _has_row_names(top: Sequence[Any], body: Sequence[Sequence[Any]]) -> bool:
+    """Whether each row starts with a name of its own that the header leaves out, as R writes."""
+    return (
+        all(len(cells) == len(top) + 1 for cells in body)
+        and len({cells[0] for cells in body}) == len(body)
+        and any(_filled(cells[-1:]) for cells in body)
+    )
+
+
+def _regular(
+    rows: Iterable[Row], top: Sequence[Any], format: Format, notes: Notes
+) -> Iterator[Row]:
     """The rows that hold data, each at least as wide as the header."""
     width, repeats, short = len(top), 0, []
     # A separator after the last name does not make a column.
@@ -99,8 +118,9 @@ def _regular(rows: Iterable[Row], top: Sequence[Any], notes: Notes) -> Iterator[
         if len(cells) > width and _filled(cells[width:]):
             raise DataError(
                 f"Row {number} has {len(cells)} cells, but there are {width} column names. Put "
-                "quotes round values that hold the delimiter, or pass --delimiter, --header-row or "
-                f"--drop-rows {number}."
+                "quotes round values that hold the delimiter, or pass "
+                f"{format.option('delimiter')}, {format.option('header_row')} or "
+                f"{format.option('drop_rows', [number])}."
             )
         if cells == top:
             repeats += 1

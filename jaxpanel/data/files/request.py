@@ -1,12 +1,15 @@
-"""What is asked of a file: the columns that a model names, and the flags that settle doubts."""
+"""What is asked of a file: the columns that a model names, and the options that settle doubts."""
 
 import dataclasses
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
-from jaxpanel.errors import Notes, OptionError, listing
+from jaxpanel.errors import DataError, Notes, OptionError, listing
 
+DATES = ("dmy", "mdy", "ymd", "serial")
+DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+_DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _TOKEN = re.compile(
     r"""(?P<factor>\bC\(\s*)?
     (?: `(?P<ticked>[^`]+)`
@@ -20,7 +23,7 @@ _TOKEN = re.compile(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Format:
-    """The flags that say how a file is written. None leaves the matter to the reader."""
+    """The options that say how a file is written. None leaves the matter to the reader."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -32,11 +35,15 @@ class Format:
     sheet: str | None = None
     value_labels: str | None = None
 
+    def option(self, name: str, value: object = None) -> str:
+        """An option as the caller would write it, for a message."""
+        return f"{name}={'' if value is None else repr(value)}"
+
     def allow(self, kind: str, *names: str) -> None:
-        """Refuse any flag, beside `names`, that means nothing for this `kind` of data."""
+        """Refuse any option, beside `names`, that means nothing for this `kind` of data."""
         for name, value in vars(self).items():
             if value is not None and name not in names:
-                raise OptionError(f"--{name.replace('_', '-')} does not apply to {kind}.")
+                raise OptionError(f"{self.option(name)} does not apply to {kind}.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,6 +60,8 @@ class Wanted:
     time: Collection[str] = ()
     numbers: Collection[str] = ()
     binary: bool = False
+    #: Where there is no model, the columns that may hold a spreadsheet's day numbers.
+    serials: Collection[str] = ()
 
     @property
     def names(self) -> set[str]:
@@ -67,6 +76,16 @@ class Wanted:
         """Whether the column does no more than tell rows apart."""
         valued = {*self.outcome, *self.regressors, *self.time, *self.numbers}
         return name in self.names and name not in valued
+
+    def covers(self, name: str, part: Collection[str]) -> bool:
+        """Whether the column plays this `part`; with no model, any column may come to."""
+        return name in part or not self.names
+
+    def doubt(self, error: DataError, notes: Notes) -> None:
+        """Let a fault in one column stop a model, but be a caution where there is none."""
+        if self.names:
+            raise error
+        notes.caution(str(error))
 
     def found_in(self, cells: Iterable[str]) -> int:
         return len({name.casefold() for name in self.names} & {cell.casefold() for cell in cells})
@@ -87,6 +106,13 @@ class Wanted:
     def positions(self, header: Sequence[str]) -> list[int]:
         names = self.names
         return [j for j, name in enumerate(header) if name and (name in names or not names)]
+
+
+def delimiter_of(text: str) -> str:
+    delimiter = _DELIMITERS.get(text, text)
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        raise OptionError(f"The delimiter {text!r} is not one character, tab or space.")
+    return delimiter
 
 
 def names_in(text: str) -> tuple[set[str], set[str]]:

@@ -15,11 +15,12 @@ import pandas as pd
 from jaxpanel import datasets
 from jaxpanel.data.files.delimited import read_delimited
 from jaxpanel.data.files.excel import read_excel
+from jaxpanel.data.files.foreign import refuse_by_content, refuse_by_suffix
 from jaxpanel.data.files.grid import Cells
 from jaxpanel.data.files.request import Format, Wanted
 from jaxpanel.data.files.stata import read_stata
 from jaxpanel.data.files.values import read_values
-from jaxpanel.errors import DataError, JaxpanelError, Notes, listing, suggestion
+from jaxpanel.errors import DataError, JaxpanelError, Notes, OptionError, listing, suggestion
 
 Reader = Callable[[bytes, Wanted, Format, Notes], pd.DataFrame]
 
@@ -32,11 +33,16 @@ def read_data(source: str, wanted: Wanted, format: Format, notes: Notes) -> pd.D
     data, kind = _read_bytes(source), "compressed"
     try:
         data = _unpacked(data)
+        refuse_by_content(data)
         kind, read = _recognize(data)
         frame = read(data, wanted, format, notes)
-    except (JaxpanelError, MemoryError):
+    except (OptionError, MemoryError):
         raise
     except Exception as error:  # each library fails in its own way on a damaged file
+        if kind == "text":
+            refuse_by_suffix(source)
+        if isinstance(error, JaxpanelError | Warning):
+            raise
         raise DataError(
             f"Cannot read {source} as a {kind} file; it may be damaged or cut short: {error}"
         ) from error

@@ -1,45 +1,96 @@
-"""Stata files, whose numbers may carry value labels."""
+"""Stata files, whose numbers may be dates or carry value labels."""
 
 import collections
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataReader
 
+from jaxpanel.data.files.encodings import Encoding, find_encoding
 from jaxpanel.data.files.grid import Cells
 from jaxpanel.data.files.request import Format, Wanted
+from jaxpanel.data.files.stata_times import as_time
 from jaxpanel.data.files.values import read_values
 from jaxpanel.errors import DataError, Notes, listing
 
-_EPOCH = np.datetime64("1960-01-01", "ms")
+
+class _RawReader(StataReader):
+    """Gives text as one character for each byte, since pandas has no option for the encoding."""
+
+    def _set_encoding(self) -> None:
+        self._encoding = "latin-1"
 
 
 def read_stata(data: bytes, wanted: Wanted, format: Format, notes: Notes) -> pd.DataFrame:
-    format.allow("a Stata file", "value_labels", "decimal", "missing", "dates")
+    format.allow("a Stata file", "encoding", "value_labels", "decimal", "missing", "dates")
     # Left to itself, pandas refuses repeated labels and mixes labels with unlabelled numbers.
-    with pd.read_stata(
-        io.BytesIO(data), iterator=True, convert_categoricals=False, convert_dates=False
-    ) as reader:
-        stored, sets = reader.read(), reader.value_labels()  # type: ignore[attr-defined]
-        # No public attribute says which set of labels a variable has; often it shares its name.
-        attached = getattr(reader, "_lbllist", stored.columns)
-    cells = Cells.of(stored, wanted, notes)
-    originals = dict(zip(cells.header, stored.columns, strict=True))
-    time = set(wanted.time) & set(cells.frame.select_dtypes("number")) - set(wanted.regressors)
-    dated = {name: _dated(cells.frame[name], data, originals[name]) for name in time}
-    frame = read_values(cells._replace(frame=cells.frame.assign(**dated)), wanted, format, notes)
-    for name, labels in zip(cells.header, attached, strict=True):
-        if name in cells.frame and labels in sets and frame[name].dtype.kind in "iuf":
-            frame[name] = _labelled(frame[name], sets[labels], wanted, format.value_labels, notes)
+    with _RawReader(io.BytesIO(data), convert_categoricals=False, convert_dates=False) as reader:
+        stored, sets = reader.read(), reader.value_labels()
+        # No public attribute has a variable's set of labels, or its display format.
+        attached, displays, is_unicode = (
+            reader._lbllist,
+            reader._fmtlist,
+            reader._format_version > 117,
+        )
+    texts = {name: column.unique() for name, column in stored.items() if column.dtype.kind == "O"}
+    raw = [stored.columns, *(labels.values() for labels in sets.values()), *texts.values()]
+    encoding, spelled = _decode(raw, is_unicode, wanted, format, notes)
+    for name in texts:
+        stored[name] = stored[name].map(spelled)
+    cells = Cells.of(stored.rename(columns=spelled), wanted, notes)
+    # A regressor stays Stata's own number, and so does a time that is a period number already.
+    for name, display in zip(cells.header, displays, strict=True):
+        if name in cells.frame and name not in {
+            *wanted.regressors,
+            *wanted.outcome,
+            *wanted.numbers,
+        }:
+            time = as_time(cells.frame[name], display, wanted.covers(name, wanted.factors))
+            cells = cells._replace(frame=cells.frame.assign(**{name: time}))
+    frame = read_values(cells, wanted, format, notes)
+    undecided: list[str] = []
+    for name, key in zip(cells.header, attached, strict=True):
+        if name in cells.frame and key in sets and frame[name].dtype.kind in "iuf":
+            labels = {code: spelled[label] for code, label in sets[key].items()}
+            frame[name] = _labelled(frame[name], labels, wanted, format, notes, undecided)
+    if undecided:
+        notes.caution(
+            f"Every value of {listing(undecided, 20)} has a label, but was read as a number. For "
+            f"factors, use C() in a formula, or pass {format.option('value_labels', 'factors')}."
+        )
+    encoding.check_columns(frame, wanted, format, notes)
     return frame
 
 
+def _decode(
+    groups: Iterable[Iterable[str]], is_unicode: bool, wanted: Wanted, format: Format, notes: Notes
+) -> tuple[Encoding, dict[str, str]]:
+    """The file's code page, and what each raw text spells.
+
+    Stata has written UTF-8 since version 14, but keeps the bytes of text that it was given.
+    """
+    raw = {text: text.encode("latin-1") for group in groups for text in group}
+    spelled = {text: bytes_.decode("utf-8", "replace") for text, bytes_ in raw.items()}
+    legacy = [t for t in raw if "\ufffd" in spelled[t] or not (is_unicode or t.isascii())]
+    encoding = find_encoding(b" ".join(map(raw.__getitem__, legacy)), format, wanted.names, notes)
+    return encoding, spelled | {text: raw[text].decode(encoding.name, "replace") for text in legacy}
+
+
 def _labelled(
-    codes: pd.Series, labels: Mapping[float, str], wanted: Wanted, choice: str | None, notes: Notes
+    codes: pd.Series,
+    labels: Mapping[float, str],
+    wanted: Wanted,
+    format: Format,
+    notes: Notes,
+    undecided: list[str],
 ) -> pd.Series:
-    """A labelled column as its numbers, as Stata sees it, or as a factor where one is meant."""
-    name, values = codes.name, np.unique(codes.dropna())
+    """A labelled column as its numbers, as Stata sees it, or as a factor where one is meant.
+
+    With no model to refuse, a column that could be either is added to `undecided`.
+    """
+    name, values, choice = codes.name, np.unique(codes.dropna()), format.value_labels
     known = {value: labels[value] for value in values.tolist() if labels.get(value)}
     if not known or (wanted.names and name not in wanted.variables):
         return codes
@@ -55,15 +106,19 @@ def _labelled(
         return codes if choice == "numbers" else _factor(codes, values, known)
     elif choice == "factors" and complete:
         return _factor(codes, values, known)
-    elif choice is None and distinct and len(values) > 2 and wanted.names:
+    elif choice is None and distinct and len(values) > 2:
+        if not wanted.names:
+            undecided.append(str(name))
+            return codes
         raise DataError(
             f"Every value of {name!r} has a label ({shown}), so it could be a number or a factor. "
-            f"Write C({name}) for a factor, or pass --value-labels numbers or factors."
+            f"Write C({name}) for a factor, or pass {format.option('value_labels', 'numbers')} or "
+            f"{format.option('value_labels', 'factors')}."
         )
     if not indicator and choice != "numbers":
         notes.append(
-            f"{name!r} was read as numbers, without its labels ({shown}). Use --missing for codes "
-            "that stand for no answer."
+            f"{name!r} was read as numbers, without its labels ({shown}). Use "
+            f"{format.option('missing')} for codes that stand for no answer."
         )
     return codes
 
@@ -78,15 +133,3 @@ def _factor(codes: pd.Series, values: np.ndarray, known: Mapping[float, str]) ->
     ]
     positions = pd.Index(values).get_indexer(codes)
     return pd.Series(pd.Categorical.from_codes(positions, pd.Index(levels), True), codes.index)
-
-
-def _dated(numbers: pd.Series, data: bytes, column: str) -> pd.Series:
-    """Days and clock times as dates. Years, quarters and the like are period numbers already."""
-    dates = pd.read_stata(io.BytesIO(data), columns=[column], convert_categoricals=False)[column]
-    if dates.dtype.kind != "M":
-        return numbers
-    elapsed, known = dates.to_numpy("M8[ms]") - _EPOCH, numbers.notna().to_numpy()
-    for unit in (np.timedelta64(1, "D"), np.timedelta64(1, "ms")):
-        if np.all(np.abs(elapsed / unit - numbers.to_numpy())[known] < 1):
-            return dates.set_axis(numbers.index).where(known)
-    return numbers

@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-import shlex
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.data.files.dates import from_serials, read_dates
-from jaxpanel.data.files.grid import Cells
+from jaxpanel.data.files.grid import HEAD, Cells
 from jaxpanel.data.files.numbers import MARKS, marks_in, spelled, to_numbers, undress
 from jaxpanel.data.files.request import Format, Wanted
+from jaxpanel.data.spelled_times import in_time_order
 from jaxpanel.errors import DataError, Notes
 
 TEXT = pd.StringDtype("pyarrow")
@@ -38,7 +38,7 @@ def read_values(
 
 
 def _without_codes(values: pd.Series, format: Format) -> pd.Series:
-    """`values` with those that --missing lists made missing."""
+    """`values` with those that `missing` lists made missing."""
     if not format.missing:
         return values
     codes = pd.to_numeric([code.replace(",", ".") for code in format.missing], errors="coerce")
@@ -60,16 +60,20 @@ class _Reader:
             try:
                 values = self._typed(values.dropna()).reindex(values.index).rename(str(values.name))
             except DataError as error:
-                if self.wanted.names:
-                    raise
-                self.notes.append(str(error))  # no model depends on it
-        values = _without_codes(values, self.format)
-        if values.name in self.wanted.time and values.dtype.kind in "iuf":
-            return from_serials(values, self.format.dates == "serial", self.notes)
+                self.wanted.doubt(error, self.notes)
+        name, values = str(values.name), _without_codes(values, self.format)
+        if values.dtype.kind in "iuf" and name in {*self.wanted.time, *self.wanted.serials}:
+            values = from_serials(values, self.format, self.notes)
+        # As the name of a level, a date reads better without a time of day.
+        named = name in self.wanted.factors or self.wanted.only_labels(name)
+        if named and values.dtype.kind == "M":
+            return values.dropna().astype(str).astype(TEXT).reindex(values.index)
         return values
 
     def _typed(self, values: pd.Series) -> pd.Series:
         """A column of text, or of a spreadsheet's cells, in the type that its values share."""
+        if (codes := self._codes(values)) is not None:
+            return codes
         if (numbers := self._plain(values)) is not None:
             return numbers
         stored = values[:0]
@@ -94,6 +98,26 @@ class _Reader:
         if numbers is not None:
             return numbers
         return self._labels(pd.concat([text, stored.astype(TEXT)]) if len(stored) else text)
+
+    def _codes(self, values: pd.Series) -> pd.Series | None:
+        """Digits that would lose their meaning as floats, in a column that need not be a number."""
+        name, wanted = str(values.name), self.wanted
+        if not wanted.covers(name, wanted.time) or name in wanted.regressors:
+            return None
+        for cells in (values[:HEAD], values):  # the top alone rules out most columns
+            text = cells.astype(TEXT).str.strip()
+            text = text[~text.isin(["", ".", "NA", *(self.format.missing or ())])]
+            if not text.str.fullmatch(r"-?[0-9]+|[0-9]{1,4}\.[0-9]{1,3}").all():
+                return None
+        if not text.str.contains(".", regex=False).any() and (whole := _whole(text)) is not None:
+            return whole
+        if (months := in_time_order(text)) is not None:
+            return months
+        distinct = text.drop_duplicates().str.replace(r"\.0+$", "", regex=True).drop_duplicates()
+        if wanted.names or (distinct.astype(float).is_unique and distinct.str.len().le(15).all()):
+            return None
+        self.notes.append(f"{name!r} was kept as text: as numbers, its values could merge.")
+        return text
 
     def _plain(self, text: pd.Series) -> pd.Series | None:
         """A quick way with the commonest column: numbers as a program writes them, and blanks."""
@@ -120,7 +144,8 @@ class _Reader:
             row, cell = _first(given[~either])
             raise DataError(
                 f"Row {row} of {given.name!r} is {cell!r}, which is not a number. Correct "
-                f"it, or pass --missing={shlex.quote(cell)} or --drop-rows {row}. If the "
+                f"it, or pass {self.format.option('missing', [cell])} or "
+                f"{self.format.option('drop_rows', [row])}. If the "
                 f"values are categories, write C({given.name})."
             )
         numbers = to_numbers(text, self._mark(text, fits))
@@ -135,7 +160,7 @@ class _Reader:
                 row, cell = _first(text[~fits[mark]])
                 raise DataError(
                     f"Row {row} of {text.name!r} is {cell!r}, which is not a number with "
-                    f"--decimal {mark!r}."
+                    f"{self.format.option('decimal', mark)}."
                 )
             return mark
         marks = [mark for mark in MARKS if fits[mark].all()]
@@ -154,7 +179,8 @@ class _Reader:
             point, comma = (to_numbers(doubtful[:1], mark).iloc[0] for mark in MARKS)
             raise DataError(
                 f"Row {doubtful.index[0]} of {text.name!r} is {doubtful.iloc[0]!r}, which could be "
-                f"{point:g} or {comma:g}. Pass --decimal point or --decimal comma."
+                f"{point:g} or {comma:g}. Pass {self.format.option('decimal', 'point')} or "
+                f"{self.format.option('decimal', 'comma')}."
             )
         return marks[0]
 
@@ -169,8 +195,8 @@ class _Reader:
             if len(codes) and codes.all() and text.eq("NA").any():
                 raise DataError(
                     f"In {text.name!r}, 'NA' could be missing or a code like "
-                    f"{text[~absent].iloc[0]!r}. Pass --missing NA if it is missing, or "
-                    "--missing . to keep it."
+                    f"{text[~absent].iloc[0]!r}. Pass {self.format.option('missing', ['NA'])} if "
+                    f"it is missing, or {self.format.option('missing', ['.'])} to keep it."
                 )
             text = text[~absent]
         positions, distinct = pd.factorize(text)
@@ -178,15 +204,20 @@ class _Reader:
         if (lower := labels.str.lower()).isin(["true", "false"]).all():
             return pd.Series(lower.eq("true").array[positions], text.index, "boolean")
         text = pd.Series(labels.array[positions], text.index, TEXT, text.name)
-        dates = read_dates(text, self.format.dates, text.name in self.wanted.time)
-        if dates is None:
-            return text
-        # As the name of a level, a date reads better without a time of day.
-        return dates.astype(str) if self.wanted.only_labels(str(text.name)) else dates
+        if (periods := in_time_order(text)) is not None:
+            return periods
+        name = str(text.name)
+        try:
+            dates = read_dates(text, self.format, self.notes)
+        except DataError:
+            if self.wanted.covers(name, self.wanted.time):
+                raise
+            dates = None  # as labels they stay apart in any order
+        return text if dates is None else dates
 
 
 def _first(text: pd.Series) -> tuple[int, str]:
-    return text.index[0], text.iloc[0]
+    return int(text.index[0]), text.iloc[0]
 
 
 def _whole(labels: pd.Series) -> pd.Series | None:
