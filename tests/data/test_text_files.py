@@ -12,7 +12,10 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.cli.files import Format, Wanted, delimited, names_in, read_data
+from jaxpanel.cli.flags import FileFlags
+from jaxpanel.data.files import delimited
+from jaxpanel.data.files.request import Wanted, names_in
+from jaxpanel.data.files.source import read_data
 from jaxpanel.errors import Notes
 
 CLEAN = """firm,year,région,y,wage
@@ -39,7 +42,7 @@ def read(tmp_path):
     def read(content, wanted=WANTED, **flags):
         path, notes = tmp_path / "data", Notes()
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_data(str(path), wanted, Format(**flags), notes), " ".join(notes)
+        return read_data(str(path), wanted, FileFlags(**flags), notes), " ".join(notes)
 
     return read
 
@@ -335,5 +338,5 @@ def test_the_quick_readers_change_nothing(read, monkeypatch, kind):
     quick = outcome()
     assert (taken[0] is not None) == is_plain
     monkeypatch.setattr(delimited, "_read_plain", lambda *_: None)
-    monkeypatch.setattr("jaxpanel.cli.files.values._Reader._plain", lambda *_: None)
+    monkeypatch.setattr("jaxpanel.data.files.values._Reader._plain", lambda *_: None)
     assert quick == outcome()
