@@ -8,9 +8,10 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxpanel.errors import OptionError
+from jaxpanel.errors import OptionError, strict
 
 
+@strict
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that later processes do not compile them again.
 

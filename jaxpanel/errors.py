@@ -1,15 +1,18 @@
 """The exceptions and the warning that jaxpanel raises."""
 
 import difflib
+import functools
+import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -27,6 +30,10 @@ class FormulaError(JaxpanelError):
 
 class OptionError(JaxpanelError):
     """An option is invalid, or has no meaning for this model."""
+
+
+class _UnknownOption(OptionError, TypeError):
+    """A keyword that the call does not take, which Python itself calls a TypeError."""
 
 
 class JaxpanelWarning(UserWarning):
@@ -73,6 +80,48 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     folded = {str(k).lower(): k for k in known}
     close = difflib.get_close_matches(str(name).lower(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_known(given: Iterable[str], known: Collection[str], call: str) -> None:
+    """Refuse a keyword that is not among those `known` to the `call`."""
+    for name in given:
+        if name not in known:
+            hint = suggestion(name, known) or f" It takes {listing(known, 30) or 'none'}."
+            raise _UnknownOption(f"{call} has no option {name!r}.{hint}")
+
+
+def _check_keywords(function: Callable[..., Any], given: Iterable[str], call: str) -> None:
+    parameters = inspect.signature(function).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        check_known(given, [name for name in parameters if name != "self"], call)
+
+
+def strict(function: Function) -> Function:
+    """Make an unknown keyword an `OptionError` that names the nearest known one."""
+
+    @functools.wraps(function)
+    def checked(*args: Any, **options: Any) -> Any:
+        if options:
+            _check_keywords(function, options, f"{function.__name__}()")
+        return function(*args, **options)
+
+    return cast(Function, checked)
+
+
+class Strict:
+    """A first base class, which makes the constructor and the public methods `strict`."""
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        if options:
+            _check_keywords(cls.__init__, options, f"{cls.__name__}()")
+        return super().__new__(cls)
+
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, member in vars(cls).items():
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, strict(member))
 
 
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pandas as pd
+from panels import numerical_jacobian
+from scipy import stats
 
 import jaxpanel as jp
 
 #: With unit trends, from an independent implementation: the maximum, the analytical estimate and
-#: its errors, then the corrected partial effects and their sample and population errors.
+#: its errors, then the corrected partial effects and their sample and population errors to first
+#: order, which leaves the bias term out of them.
 KNOWN = {
     "logit": [
         (1.27098, -0.90211),
@@ -33,6 +36,43 @@ def trend_frame():
     index = x - 0.5 * d + np.cos(i) + 0.4 * np.sin(i) * (t - 5.5)
     y = 1.0 * (index + 2.5 * np.sin(7 * i**2 * t + t**2) > 0)
     return pd.DataFrame({"id": i, "t": t, "x": x, "d": d, "y": y})
+
+
+def margin_errors(link, slopes, cov, first_order=False):
+    """The sample and population errors of the corrected partial effects, in plain NumPy."""
+    panel, law = trend_panel(), {"logit": stats.logistic, "probit": stats.norm}[link]
+    kept = np.abs(np.diff(panel.y)).sum(axis=1) > 1
+    y, X, w = panel.y[kept], panel.X[kept][..., 1:], np.vander(np.linspace(-1, 1, 10), 2)
+
+    def by_unit(slopes):
+        z = X @ slopes
+        for _ in range(200):
+            omega = law.pdf(z) ** 2 / (law.cdf(z) * law.sf(z))
+            inverse = np.linalg.inv(np.einsum("nt,ti,tj->nij", omega, w, w))
+            z = (
+                z
+                + np.einsum(
+                    "nt,ti,nij,sj->ns", omega * (y - law.cdf(z)) / law.pdf(z), w, inverse, w
+                )
+                / 2
+            )
+        kappa = omega * (z / 2 if link == "probit" else law.cdf(z) - 0.5)
+        q = np.einsum("ti,nij,tj->nt", w, inverse, w)
+        bias = np.einsum("nt,ti,nij,sj->ns", kappa * q, w, inverse, w)
+        low = z - X[..., 1] * slopes[1]
+        below, m, above = (
+            np.stack([slopes[0] * law.pdf(z + h), law.cdf(low + h + slopes[1]) - law.cdf(low + h)])
+            for h in (-1e-3, 0.0, 1e-3)
+        )
+        first, second = (above - below) / 2e-3, (above - 2 * m + below) / 1e-6
+        own = np.einsum("kni,nij,knj->k", first @ w, inverse, first @ w)
+        return (m - (not first_order) * (first * bias + second * q / 2)).sum(axis=2), own
+
+    totals, own = by_unit(slopes)
+    D = numerical_jacobian(lambda slopes: by_unit(slopes)[0].sum(axis=1), slopes, 1e-2)
+    sample = np.diagonal(D @ cov @ D.T) + own
+    spread = 40 * np.pad(totals, ((0, 0), (0, np.sum(~kept)))).var(axis=1)
+    return np.sqrt([sample, sample + spread]) / 400
 
 
 def trend_panel():

@@ -3,15 +3,20 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any, Literal, TypedDict
 
 from jaxpanel.design.sample import Roles
-from jaxpanel.errors import OptionError, check_choice, check_count, check_flags, suggestion
+from jaxpanel.errors import (
+    Function,
+    OptionError,
+    check_choice,
+    check_count,
+    check_flags,
+    check_known,
+)
 from jaxpanel.models.blocks import Settings
 from jaxpanel.models.mcem.run import MAX_ITERATIONS
 from jaxpanel.models.mcem.step import FEWEST_DRAWS, M_STEPS, SAMPLERS
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class CommonOptions(TypedDict, total=False):
@@ -95,10 +100,7 @@ class Options:
     @classmethod
     def of(cls, given: Mapping[str, Any], allowed: Any, **fixed: Any) -> "Options":
         """Options from the keywords `given` to a call that takes the TypedDict `allowed`."""
-        for name in given:
-            if name not in allowed.__annotations__:
-                hint = suggestion(name, allowed.__annotations__)
-                raise OptionError(f"This model has no option {name!r}.{hint}")
+        check_known(given, allowed.__annotations__, "This model")
         # None asks for the default, so that callers can pass their own optional arguments on.
         chosen = {name: value for name, value in given.items() if value is not None}
         if isinstance(chosen.get("method"), str) and chosen["method"] == "mcem":

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpanel.checks.differences import Limit, extrapolate
 from jaxpanel.checks.report import Finding, Report, check_positive
-from jaxpanel.errors import DataError, OptionError, check_choice, counted
+from jaxpanel.errors import DataError, OptionError, check_choice, counted, strict
 from jaxpanel.numerics.backend import Array, PyTree
 
 #: The rounding error allowed in one evaluation, relative to the size of its terms.
@@ -48,6 +48,7 @@ class _Point(NamedTuple):
         return _NOISE * terms, _NOISE * slopes
 
 
+@strict
 def check_derivatives(
     fn: Callable[[Any], Array],
     x: PyTree,

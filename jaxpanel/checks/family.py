@@ -11,7 +11,7 @@ import numpy as np
 from jaxpanel.checks import density
 from jaxpanel.checks.outcomes import USUAL, Distribution, Space
 from jaxpanel.checks.report import Finding, Report, check_positive
-from jaxpanel.errors import OptionError, check_choice
+from jaxpanel.errors import OptionError, check_choice, strict
 from jaxpanel.families.base import Family, check_family_type
 from jaxpanel.families.tobit import Tobit
 
@@ -35,6 +35,7 @@ class _Case(NamedTuple):
         return ", ".join(f"{n}={v:.4g}" for n, v in zip(self.names, self.theta, strict=True))
 
 
+@strict
 def check_family(
     family: Family,
     *,

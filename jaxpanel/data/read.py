@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.files.request import DATES, DECIMALS, Format, Wanted, delimiter_of
-from jaxpanel.errors import Notes, OptionError, check_choice, check_count
+from jaxpanel.errors import Notes, OptionError, check_choice, check_count, strict
 
 
+@strict
 def read(
     path: str | os.PathLike[str],
     *,

@@ -74,8 +74,9 @@ class Estimable:
         noise = np.maximum(_ROUNDING * size[dropped], 1e-12 * whole)
         relations[kept] = -np.where(np.abs(shares) > noise, shares, 0.0) / scale
         tolerance = 10 * np.abs(within @ relations).max(axis=0) + 1e-12 * whole
-        lost = [names[j] for j in dropped]
-        return cls(lost, relations, level @ relations, trend @ relations, centre[:, 0], tolerance)
+        lost, trend = [names[j] for j in dropped], trend @ relations
+        trend[np.abs(trend) * np.ptp(time) <= tolerance] = 0.0
+        return cls(lost, relations, level @ relations, trend, centre[:, 0], tolerance)
 
     def broken(self, X: np.ndarray, units: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Which relations each row of `X` breaks, as (rows, relations)."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.spelled_times import in_time_order
+from jaxpanel.design.wide import wide_hint
 from jaxpanel.errors import DataError, Notes, OptionError, listing, suggestion
 
 # Stata writes "." for a missing number, ".a" to ".z" for coded ones, and "" for missing text.
@@ -60,7 +62,8 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
         return values.reset_index(drop=True)
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), name=name)
-    hint = suggestion(name, column_names(frame)) or f" They have {listing(frame.columns, 10)}."
+    hint = wide_hint(name, frame.columns) or suggestion(name, column_names(frame))
+    hint = hint or f" They have {listing(frame.columns, 10)}."
     raise DataError(f"{role} names {name!r}, which is not in the data.{hint}")
 
 
@@ -119,6 +122,7 @@ def plain(values: pd.Series, factor: bool = False) -> pd.Series:
         return pd.to_datetime(values)
     text = values.dropna().astype(str).str.strip().reindex(values.index)
     parsed = None if factor else _numbers_in(text)
+    parsed = in_time_order(text) if parsed is None else parsed
     return text.astype("category") if parsed is None else parsed
 
 

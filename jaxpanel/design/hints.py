@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable
 
 import numpy as np
 
+from jaxpanel.design.wide import wide_hint
 from jaxpanel.errors import FormulaError, suggestion
 
 MAKE_LAG = "Make the column first, for example with df.groupby(entity)[name].shift()."
@@ -32,11 +33,16 @@ def unknown_column(name: str, known: Collection[Hashable]) -> FormulaError:
         hint = f" For a factor, write C({rest})."
     elif prefix == "c" and rest in known:
         hint = f" A number needs no prefix: write {rest}."
-    elif longer := [k for k in known if name in re.split(r"[^\w.]+", str(k))]:
-        hint = f" Put a name with spaces or symbols in backticks, as in `{longer[0]}`."
     else:
-        hint = suggestion(name, known) or " Put a name with spaces or symbols in `backticks`."
+        hint = _spelling_hint(name, known)
     return FormulaError(f"The formula uses {name!r}, which is not in the data.{hint}")
+
+
+def _spelling_hint(name: str, known: Collection[Hashable]) -> str:
+    advice = " Put a name with spaces or symbols in `backticks`"
+    if longer := [other for other in known if name in re.split(r"[^\w.]+", str(other))]:
+        return f"{advice}, as in `{longer[0]}`."
+    return wide_hint(name, known) or suggestion(name, known) or f"{advice}."
 
 
 def unknown_function(name: str, known: Collection[Hashable]) -> FormulaError:

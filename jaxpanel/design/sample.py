@@ -138,7 +138,13 @@ class Sample(Rows):
         # New dates can change the evident frequency, which rescales the numbers.
         before, after = self.periods("time")[first], both[: first.sum()]
         scale = np.ptp(before) / np.ptp(after) if np.ptp(after) else 1.0
-        return before[0] + (both[len(after) :] - after[0]) * scale
+        numbers = before[0] + (both - after[0]) * scale
+        if not np.allclose(numbers[: len(before)], before, 1e-9, 1e-6):
+            raise DataError(
+                f"time {self.roles.time!r} has values that are not on the calendar of the fit: "
+                f"{listing(other[~other.isin(own)].unique())}. Give them in the same form."
+            )
+        return numbers[len(before) :]
 
     def units_of(self, rows: Rows) -> np.ndarray:
         """The number of each of the `rows`' units. An unknown unit is refused."""

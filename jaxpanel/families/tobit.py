@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import OptionError
+from jaxpanel.errors import OptionError, Strict
 from jaxpanel.families.base import Family, Prediction
 from jaxpanel.families.parameters import Ancillary, Positive
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
 
 
-class Tobit(Family):
+class Tobit(Strict, Family):
     """y = eta + sigma_e·e with a standard normal e, recorded as the limit when beyond it.
 
     Parameters

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxpanel.errors import Strict
 from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.status import Status
 
 
-class Estimate(eqx.Module):
+class Estimate(Strict, eqx.Module):
     """The outcome of one fit, as a pytree. Your own estimator needs to give only `params`.
 
     Attributes

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import DataError, check_choice, check_count
+from jaxpanel.errors import DataError, Strict, check_choice, check_count
 from jaxpanel.families.base import possible
 from jaxpanel.models.coordinates import Coordinates, condition, remove_effects
 from jaxpanel.models.estimate import Estimate
@@ -29,7 +29,7 @@ RECOVERABLE = (Status.STALLED, Status.SINGULAR, Status.NOT_FINITE)
 STEPS_PER_ITERATION = 20
 
 
-class Model(eqx.Module):
+class Model(Strict, eqx.Module):
     """A family, and what happens to the unit effect."""
 
     @property
@@ -108,7 +108,7 @@ class Fitted(eqx.Module):
             inverse = sandwich(inverse, self.point.aux.scores.T, self.block.unit_weights)
         params, jacobian = coordinates.natural(self.raw)
         vanished = coordinates.vanished(self.raw, self.inverse) & (self.status == Status.CONVERGED)
-        known = identified & ~vanished
+        known = identified & ~vanished & (jnp.diagonal(self.inverse) != 0)
         return Estimate(
             jnp.where(identified, jnp.where(vanished, 0.0, params), jnp.nan),
             jnp.where(known[:, None] & known, jacobian @ inverse @ jacobian.T, jnp.nan),

@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import DataError
+from jaxpanel.errors import DataError, Strict
 from jaxpanel.families.unit import Outcomes
 from jaxpanel.numerics.backend import Array, namespace
 
 
-class Panel(eqx.Module):
+class Panel(Strict, eqx.Module):
     """N units observed in up to T periods. It is a pytree, so `jax.vmap` maps over a stack.
 
     Parameters

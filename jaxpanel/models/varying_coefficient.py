@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import DataError, OptionError, check_choice, check_count
+from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.families.base import Family
 from jaxpanel.models import knots as knot_rules
 from jaxpanel.models.estimate import Estimate
+from jaxpanel.models.model import check_weights
 from jaxpanel.models.panel import Block, Panel
 from jaxpanel.models.random_effects import RandomEffects
 from jaxpanel.numerics.backend import Array
@@ -24,7 +25,7 @@ from jaxpanel.numerics.status import Status
 _EFFECTS = np.linspace(-6, 6, 49)
 
 
-class VaryingCoefficient(eqx.Module):
+class VaryingCoefficient(Strict, eqx.Module):
     """Random effects in which the coefficients of some columns are B-splines in an index.
 
     Parameters
@@ -121,6 +122,7 @@ class VaryingCoefficient(eqx.Module):
             raise DataError("Pass a jp.Panel(y, X), then an index with the shape of y.")
         if max(self.varying) >= panel.X.shape[-1]:
             raise DataError(f"varying={self.varying}, but X has {panel.X.shape[-1]} columns.")
+        check_weights(self._exact._likelihood, panel)
         return _estimate(
             self, panel, jnp.asarray(index, float), jnp.asarray(at, float).ravel(), cov
         )
@@ -204,8 +206,10 @@ def _combined(fit: Estimate, weights: Array) -> tuple[Array, Array]:
     """`weights @ params` and its covariance; NaN where that involves an unidentified column."""
     known = jnp.abs(weights) @ ~fit.identified == 0
     values = weights @ jnp.where(fit.identified, fit.params, 0.0)
-    cov = weights @ jnp.where(fit.identified[:, None] & fit.identified, fit.cov, 0.0) @ weights.T
-    return jnp.where(known, values, jnp.nan), jnp.where(known[:, None] & known, cov, jnp.nan)
+    varies = ~jnp.isnan(jnp.diagonal(fit.cov))
+    cov = weights @ jnp.where(varies[:, None] & varies, fit.cov, 0.0) @ weights.T
+    varies = jnp.abs(weights) @ ~varies == 0
+    return jnp.where(known, values, jnp.nan), jnp.where(varies[:, None] & varies, cov, jnp.nan)
 
 
 def _curves(model: VaryingCoefficient, fit: Estimate, knots: Array, at: Array) -> dict[str, Array]:

@@ -12,11 +12,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from jaxpanel.errors import OptionError, listing
+from jaxpanel.errors import OptionError, listing, warn
 from jaxpanel.montecarlo.plan import Cell, Experiment, Truth, canonical, describe, within
 from jaxpanel.montecarlo.records import Records, spans
 
 FORMAT, VERSION = "jaxpanel-monte-carlo", 1
+#: Goes up with each release that corrects a number which a study could have stored.
+REVISION = 1
 #: How many stored replications of each cell are run again, to see that the study is the same.
 _REPLAYED = 3
 #: A replayed number may differ by these shares of its size and of its spread over replications,
@@ -32,6 +34,8 @@ class Checkpoint:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise OptionError(f"checkpoint must be the path of a folder, not {folder!r}.")
         self._folder, self._cells, self._truths = Path(folder).expanduser(), cells, truths
+        #: Whether some batch was written before the latest corrections.
+        self.outdated = False
         self._seed, self._estimators = experiment.seed, sorted(experiment.estimators)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -66,7 +70,8 @@ class Checkpoint:
         partial = self._folder / f".{uuid.uuid4().hex}.partial"
         try:
             with partial.open("wb") as file:
-                np.savez(file, header=text, reps=reps.astype(np.int64), values=records.values)
+                numbers = reps.astype(np.int64)
+                np.savez(file, header=text, reps=numbers, values=records.values, revision=REVISION)
             os.replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
@@ -91,8 +96,8 @@ class Checkpoint:
                 f"{describe(self._cells[numbers[min(new)]])}"
             )
 
-    def check_replay(self, cell: int, stored: Records, rows: np.ndarray, fresh: Records) -> None:
-        """Refuse unless `fresh` repeats these `rows` of all that is `stored` for the cell."""
+    def difference(self, cell: int, stored: Records, rows: np.ndarray, fresh: Records) -> str:
+        """How `fresh` fails to repeat these `rows` of those `stored` for the cell, if it does."""
         self.check_layout(cell, stored, fresh)
         old = Records(stored.layout, stored.values[rows])
         tolerance = _OF_SIZE * np.abs(old.values) + _OF_SPREAD * _spread(stored.values) + _FLOOR
@@ -101,13 +106,27 @@ class Checkpoint:
         same |= (old.values == fresh.values) | (np.isnan(old.values) & np.isnan(fresh.values))
         for (name, field, _), columns in zip(old.layout, spans(old.layout), strict=True):
             before, now = old.of(name)["status"] == 0, fresh.of(name)["status"] == 0
+            if field == "std_errors" and self.outdated:
+                # A variance at zero used to be given a standard error.
+                same[:, columns] |= fresh.of(name)["params"] == 0
             # Where a failed fit stopped is a matter of rounding, and so is a quadrature error.
             agrees = before == now if field == "status" else same[:, columns].all(axis=1) | ~before
             if field != "integration_error" and not agrees.all():
-                self.refuse(
-                    f"a replication run again{within(self._cells[cell])} gives other {field} for "
-                    f"{name!r}, so the simulator or the estimator has changed"
-                )
+                where = within(self._cells[cell])
+                return f"a replication run again{where} gives other {field} for {name!r}"
+        return ""
+
+    def settle(self, difference: str, finished: bool) -> None:
+        """Refuse a study that did not repeat itself, unless a correction may be the cause."""
+        cause = f"{difference}, so the simulator or the estimator has changed"
+        if not self.outdated:
+            self.refuse(cause)
+        cause += ", or jaxpanel has corrected this result since it was stored"
+        if not finished:
+            self.refuse(
+                f"{cause}. Nothing can be added, but reps= no more than it holds will read it"
+            )
+        warn(f"These are the results stored in {str(self._folder)!r}, but {cause}.")
 
     def check_layout(self, cell: int, stored: Records, other: Records) -> None:
         if changed := sorted(set(stored.layout) ^ set(other.layout)):
@@ -131,6 +150,7 @@ class Checkpoint:
                 arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
                 header = dict(json.loads(arrays["header"].tobytes()))
                 if (header["format"], header["version"]) == (FORMAT, VERSION):
+                    self.outdated |= int(arrays.get("revision", 0)) < REVISION
                     return _batch(header, arrays["reps"], arrays["values"])
             except (*_DAMAGED, OSError, TypeError):
                 return None

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxpanel.errors import (
     OptionError,
+    Strict,
     check_choice,
     check_count,
     check_flags,
@@ -42,7 +43,7 @@ class Replay(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Study(Printable):
+class Study(Strict, Printable):
     """The result of `monte_carlo`. Printing it shows its `table()`.
 
     Attributes

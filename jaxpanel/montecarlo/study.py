@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxpanel.errors import OptionError, check_count, check_flags
+from jaxpanel.errors import OptionError, check_count, check_flags, strict
 from jaxpanel.montecarlo import plan, run
 from jaxpanel.montecarlo.checkpoint import Checkpoint
 from jaxpanel.montecarlo.notes import study_notes
@@ -13,6 +13,7 @@ from jaxpanel.montecarlo.result import Study
 from jaxpanel.montecarlo.workers import Cluster, Threads, Workers
 
 
+@strict
 def monte_carlo(
     simulate: Callable[..., Any],
     estimators: Mapping[str, Callable[..., Any]] | Callable[..., Any],

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpanel.errors import warn
+from jaxpanel.errors import Strict, warn
 from jaxpanel.results.coefficients import Coefficients, delta_variances, inference
 from jaxpanel.results.hypothesis import HypothesisTest, Restriction, linearize, wald_test
 from jaxpanel.results.plots import plot_intervals
@@ -16,7 +16,7 @@ from jaxpanel.tables import Table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
+class Result(Strict):
     """A fitted model. It is immutable: every Series or frame that it gives you is a copy.
 
     Attributes

@@ -75,7 +75,7 @@ class FixedEffectsResult(PanelResult):
         fitted, sample = self._fitted, self._design.sample
         units = np.arange(len(sample.unit_labels))
         time = np.full(len(units), self._design.periods.min())
-        values, _, cov, _ = fitted.effects
+        values, cov = fitted.effects.values, fitted.effects.cov
         basis, finite = fitted.basis(units, time), fitted.fitted_rows >= len(values)
         table = {
             "estimate": fitted.shift(units, time),
@@ -183,6 +183,8 @@ class FixedEffectsResult(PanelResult):
             pairs = zip(estimates, (design.used, *self._subsample_rows), strict=True)
             plug_ins = [self._refitted(values, rows) for values, rows in pairs]
 
+        own = fitted.effects.cov if self.cov_type == "oim" else fitted.effects.sandwich
+
         def average(move: Move, weights: np.ndarray) -> tuple[float, float]:
             rows = averager.determined(move, weights > 0, fitted)
             found = averager.at(move, rows, fitted, corrects=correction is not None)
@@ -190,7 +192,7 @@ class FixedEffectsResult(PanelResult):
             if correction is not None and correction.periods is not None:
                 whole, *parts = (averager.at(move, rows, part).value for part in plug_ins)
                 value = correction.periods.jackknife.combine(whole, sum(parts))
-            return value, averager.variance(found, self._coefficients.cov, fitted, population)
+            return value, averager.variance(found, self._coefficients.cov, own, population)
 
         return average
 

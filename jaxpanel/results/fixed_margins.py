@@ -75,7 +75,7 @@ class Averager:
             return Average.of(totals, weights, np.bincount(units, rows, len(weights)))
 
     def variance(
-        self, found: Average, cov: np.ndarray, fitted: UnitEffects, population: bool
+        self, found: Average, cov: np.ndarray, own: np.ndarray, population: bool
     ) -> float:
         """A parameter on its boundary has no variance, and is held fixed."""
         design, weights = self.design, self._weights
@@ -83,7 +83,7 @@ class Averager:
             return np.nan
         stacked = jax.tree.map(lambda part: np.asarray(part)[None], found)
         scale = weights if design.frequencies else weights**2
-        variance = sample_covariance(stacked, np.nan_to_num(cov), fitted.effects, scale).item()
+        variance = sample_covariance(stacked, np.nan_to_num(cov), own, scale).item()
         if not population:
             return variance
         clusters, of_unit = design.sample.clusters, np.zeros(len(weights), int)

@@ -91,7 +91,7 @@ def linearize(
             matrix, constant = np.eye(len(names))[dummies], [0.0] * len(dummies)
         else:
             try:
-                parsed = LinearConstraints.from_spec(_without_exponents(str(item)), names)
+                parsed = LinearConstraints.from_spec(_respelled(str(item)), names)
             except KeyError as error:
                 raise _unknown(error.args[0], names) from None
             except (FormulaicError, RuntimeError, ValueError) as error:
@@ -127,12 +127,13 @@ def wald_test(
     return chi2_test(name, statistic, rank, notes)
 
 
-def _without_exponents(text: str) -> str:
-    """formulaic cannot read 1e-3, which is how Python writes a small number."""
+def _respelled(text: str) -> str:
+    """formulaic can read neither 1e-3, which is how Python writes a small number, nor '= -1'."""
 
     def plain(match: re.Match[str]) -> str:
         return np.format_float_positional(float(match[1]), trim="0") if match[1] else match[0]
 
+    text = re.sub(r"`[^`]*`|(=)(?=\s*[-+])", lambda m: "= 0" if m[1] else m[0], text)
     return re.sub(
         r"`[^`]*`|\w\([^()]*\)|(?<![\w.])((?:\d+\.?\d*|\.\d+)[eE][-+]?\d+)\b", plain, text
     )

@@ -1,6 +1,6 @@
 """Published simulation designs, each in a module with a function `replicate`.
 
-`replicate(reps=None, *, seed=0, checkpoint=None, progress=True)` returns a `Replication`.
+`replicate(reps=None, *, seed=0, checkpoint=None, progress=None)` returns a `Replication`.
 """
 
 import dataclasses

@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import special
 
 import jaxpanel as jp
+from jaxpanel.errors import strict
 from jaxpanel.studies import Replication, _tally
 
 FAMILIES = {"logit": jp.families.Logit(), "probit": jp.families.Probit()}
@@ -107,8 +108,9 @@ def truth(link: str, N: int) -> dict[str, float]:
     return {str(slot): values[slot[0]][slot[2]] for slot in SLOTS}
 
 
+@strict
 def replicate(
-    reps: int | None = None, *, seed: int = 0, checkpoint: Any = None, progress: bool = True
+    reps: int | None = None, *, seed: int = 0, checkpoint: Any = None, progress: bool | None = None
 ) -> Replication:
     """The first slope and both average partial effects under each correction; 200 replications."""
     study = jp.monte_carlo(

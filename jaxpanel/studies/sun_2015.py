@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpanel as jp
+from jaxpanel.errors import strict
 from jaxpanel.studies import Replication, _tally
 
 FAMILIES = {"logit": jp.families.Logit(), "probit": jp.families.Probit()}
@@ -110,8 +111,9 @@ def estimate(link: str, criterion: str, samples: Draw) -> jp.Estimate:
     )
 
 
+@strict
 def replicate(
-    reps: int | None = None, *, seed: int = 0, checkpoint: Any = None, progress: bool = True
+    reps: int | None = None, *, seed: int = 0, checkpoint: Any = None, progress: bool | None = None
 ) -> Replication:
     """Table 1 with knots by GCV and by BIC, and the estimated curves; 500 replications."""
     truth = {f"{name} {groups}": TRUTH[name] for groups, name in itertools.product(GROUPS, TRUTH)}

@@ -1,5 +1,6 @@
 """Binary fixed-effects fits on data frames."""
 
+import functools
 import itertools
 import pickle
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 from panels import make_frame, same_fit
 from scipy import optimize
-from trend_panel import KNOWN, trend_frame
+from trend_panel import KNOWN, margin_errors, trend_frame
 
 import jaxpanel as jp
 
@@ -41,7 +42,9 @@ def test_known_figures(link):
         result.margins(variance="sample")["std_error"],
         margins["std_error"],
     ]
-    np.testing.assert_allclose(found, KNOWN[link], atol=1e-5)
+    errors = functools.partial(margin_errors, link, result.params.to_numpy(), result.cov.to_numpy())
+    np.testing.assert_allclose(errors(first_order=True), KNOWN[link][4:], atol=1e-5)
+    np.testing.assert_allclose(found, [*KNOWN[link][:4], *errors()], atol=1e-5)
     assert (FRAME["y"].sum(), result.nobs, result.ngroups) == (184, 370, 37)
     assert "Uncorrected" in result.summary()
     assert f"{KNOWN[link][0][0]:.4f}" in result.summary()

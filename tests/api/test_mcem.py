@@ -123,10 +123,10 @@ def test_acceptance_is_lowest_where_the_rows_say_most(fit):
     assert f"Acceptance: mean {rates.mean():.2f}" in pickle.loads(pickle.dumps(fit)).summary()
 
 
-def test_progress_is_shown_unless_declined(capsys):
-    logit()
-    assert capsys.readouterr().err == ""
+def test_progress_goes_to_a_log_only_if_asked_for(capsys):
     logit(progress=None)
+    assert capsys.readouterr().err == ""
+    logit(progress=True)
     assert "Monte Carlo EM" in capsys.readouterr().err
 
 

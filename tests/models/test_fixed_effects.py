@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from panels import lowers_for_cuda, make_frame, make_panel, numerical_jacobian
-from trend_panel import KNOWN, trend_frame, trend_panel
+from trend_panel import KNOWN, margin_errors, trend_frame, trend_panel
 
 import jaxpanel as jp
 
@@ -26,7 +26,10 @@ def test_known_figures():
     slopes, margins = every_method(PANEL)
     found = [slopes.params[0], slopes.params[1], slopes.std_errors[1]]
     found += [margins.params[1], margins.std_errors[1]]
-    expected = np.delete(KNOWN["logit"], 4, axis=0)
+    expected = [
+        *KNOWN["logit"][:4],
+        margin_errors("logit", slopes.params[1, 1:], slopes.cov[1, 1:, 1:])[1],
+    ]
     np.testing.assert_allclose(np.array(found)[:, 1:], expected, atol=1e-5)
     assert slopes.converged.all() and np.isnan(np.array(found)[:, 0]).all()
     assert slopes.identified.tolist() == [[False, True, True]] * 5

@@ -158,3 +158,18 @@ def test_an_unwritable_folder_is_refused_before_the_work_unless_none_is_left(tmp
     monkeypatch.setattr("jaxpanel.montecarlo.run.progress_bar", lambda *_, **__: pytest.fail("ran"))
     with pytest.raises(jp.OptionError, match="cannot be written to: Permission denied"):
         study("new")
+
+
+def test_a_study_stored_before_a_correction_is_read_but_not_extended(folder, tmp_path):
+    for path in folder.iterdir():
+        rewrite(path, factor=1.1)
+    with pytest.warns(jp.JaxpanelWarning, match="jaxpanel has corrected"):
+        assert run(reps=12, checkpoint=folder).summary()["reps"].tolist() == [12, 12]
+    with pytest.raises(jp.OptionError, match="Nothing can be added"):
+        run(reps=13, checkpoint=folder)
+
+    run(reps=12, checkpoint=tmp_path / "current")
+    for path in (tmp_path / "current").iterdir():
+        rewrite(path, factor=1.1)
+    with pytest.raises(jp.OptionError, match="estimator has changed\\."):
+        run(reps=12, checkpoint=tmp_path / "current")

@@ -37,6 +37,7 @@ class Effects(NamedTuple):
     values: Array  # (d, N)
     bias: Array  # (d, N)
     cov: Array  # (d, d, N), with theta known
+    sandwich: Array  # the same; for counts, without trusting the model's variance
     jacobian: Array  # (p, d, N), in theta
 
 
@@ -93,7 +94,12 @@ def bias_terms(shared: tuple[Concentrated, Array], block: Block, start: Array) -
     scores, score_bias, by_effects = weights * slopes[:, 0], weights * slopes[:, 1], slopes[:, 2:]
     jacobian = jnp.stack([times(by_effects, row) for row in cov], axis=1)
     information = -hessian - gram(weights * by_effects, jacobian)
-    found = Effects(effects, bias, cov, jacobian)
+    sandwich = cov
+    if family.counts:
+        # A residual has lost the share of its variance that is its row's leverage.
+        moves = jnp.stack([along(basis, row) for row in cov]) * by_index[0]
+        sandwich = (moves[:, None] * moves / jnp.maximum(1 + curvature * q, 1e-6)).sum(axis=2)
+    found = Effects(effects, bias, cov, sandwich, jacobian)
     return BiasTerms(information, score_bias.sum(axis=1), scores - score_bias, found)
 
 

@@ -150,14 +150,16 @@ def _with_margins(
         values = averages.value
         if corrected.averages is not None:
             values = jnp.where(method.jackknifes, corrected.averages, values)
-        both = estimate.identified[:, None] & estimate.identified
-        matrix = sample_covariance(averages, jnp.where(both, estimate.cov, 0.0), effects, weights)
+        varies = ~jnp.isnan(jnp.diagonal(estimate.cov))
+        both = varies[:, None] & varies
+        own = effects.cov if cov == "oim" else effects.sandwich
+        matrix = sample_covariance(averages, jnp.where(both, estimate.cov, 0.0), own, weights)
         if variance == "population":
             each = averages.deviations / jnp.where(weights > 0, weights, 1.0)
             matrix += averages.deviations @ each.T
         known = estimate.identified[: len(binary)]
         values = jnp.where(known, values, np.nan)
-        matrix = jnp.where(known[:, None] & known, matrix, np.nan)
+        matrix = jnp.where(known[:, None] & known & varies.any(), matrix, np.nan)
         return estimate, Estimate(values, matrix, status=estimate.status, identified=known)
 
     return jax.lax.map(apply, methods) if np.ndim(methods.corrects) else apply(methods)

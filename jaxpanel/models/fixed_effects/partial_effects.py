@@ -115,13 +115,13 @@ def unit_totals(
     return Totals(totals, pull(theta, effects.values), by_theta)
 
 
-def sample_covariance(averages: Average, cov: Array, effects: Effects, weights: Array) -> Array:
+def sample_covariance(averages: Average, cov: Array, own: Array, weights: Array) -> Array:
     """The covariance of a stack of averages as estimates of this sample's own effects.
 
-    `cov` is that of theta, and `weights` multiply the variances of the units' effects.
+    `cov` is that of theta, and `weights` multiply `own`, that of each unit's effects.
     """
     xp, pulls = namespace(averages), averages.by_effects
-    own = xp.einsum("ain,ijn,bjn->ab", pulls * weights, effects.cov, pulls)
+    own = xp.einsum("ain,ijn,bjn->ab", pulls * weights, own, pulls)
     return averages.by_theta @ cov @ averages.by_theta.T + own
 
 

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import OptionError, check_choice, check_count
+from jaxpanel.errors import OptionError, Strict, check_choice, check_count
 from jaxpanel.families.base import Family
 from jaxpanel.models.coordinates import Coordinates
 from jaxpanel.models.estimate import Estimate
 from jaxpanel.models.likelihood import Independent
 from jaxpanel.models.mcem import run
 from jaxpanel.models.mcem.step import DRAWS, Method
-from jaxpanel.models.model import Fitted, fit_block
+from jaxpanel.models.model import Fitted, check_weights, fit_block
 from jaxpanel.models.normal_effect import NormalEffect
 from jaxpanel.models.panel import Block, Panel
 from jaxpanel.models.random_effects import RandomEffects
@@ -30,7 +30,7 @@ from jaxpanel.numerics.status import Status
 _HOPELESS = (Status.NOT_FINITE, Status.DIVERGING, Status.NO_INFORMATION)
 
 
-class MonteCarloEM(eqx.Module):
+class MonteCarloEM(Strict, eqx.Module):
     """The model of `RandomEffects` with a normal effect, fitted by Monte Carlo EM.
 
     Parameters
@@ -93,6 +93,7 @@ class MonteCarloEM(eqx.Module):
         check_count("max_iterations", max_iterations)
         if not hasattr(key, "shape"):
             raise OptionError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+        check_weights(self._exact()._likelihood, panel)
         return _estimate(self._method(), panel, key, cov, np.asarray(max_iterations))
 
     def _exact(self) -> RandomEffects:
@@ -120,10 +121,11 @@ def _estimate(method: Method, panel: Panel, key: Array, cov: str, limit: Array) 
     inverse, definite = run.inverse_information(point.hessian, coordinates)
     status = jnp.where(definite | (done.status != Status.CONVERGED), done.status, Status.SINGULAR)
     status = jnp.where(hopeless, pooled.status, status)
+    status = jnp.where(block.evenly_weighted, status, Status.UNEVEN_WEIGHTS)
     found = Fitted(likelihood, block, basis, raw, point, inverse, status, done.iterations)
     estimate = found.estimate(cov)
 
-    held, present = jnp.diagonal(inverse) == 0, block.unit_weights > 0
+    present = block.unit_weights > 0
     jacobian = coordinates.natural(raw)[1]
     spread = jacobian @ inverse
     extras = {
@@ -131,8 +133,7 @@ def _estimate(method: Method, panel: Panel, key: Array, cov: str, limit: Array) 
         "least_acceptance": jnp.min(done.acceptance[0], where=present, initial=1.0),
         "monte_carlo_error": run.largest_gap(spread @ point.gradient, spread @ jacobian.T),
     }
-    blanked = jnp.where(held[:, None] | held, jnp.nan, estimate.cov)
-    return dataclasses.replace(estimate, cov=blanked, extras=frozen(extras))
+    return dataclasses.replace(estimate, extras=frozen(extras))
 
 
 def _iterate(method: Method, block: Block, basis: Array, limit: Array, key: Array) -> run.Run:
