@@ -116,7 +116,6 @@ class Strict:
             _check_keywords(cls.__init__, options, f"{cls.__name__}()")
         return super().__new__(cls)
 
-
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, member in vars(cls).items():

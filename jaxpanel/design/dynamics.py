@@ -61,7 +61,9 @@ def _lagged_outcomes(sample: Sample, y: np.ndarray, used: np.ndarray) -> tuple[l
         found |= _follows(values[:, now], y[rows[now - distance]])
         if time is None:
             # Rows that were removed after the lag was made leave gaps that nothing shows.
-            then, present = (np.sum(values[:, now] != y[rows[now - j]], axis=1) for j in (distance, 0))
+            then, present = (
+                np.sum(values[:, now] != y[rows[now - j]], axis=1) for j in (distance, 0)
+            )
             found |= (then < 0.15 * len(now)) & (4 * then + _LEAST_EVIDENCE < present)
     # A column that only tracks the unit's level follows the present outcome as well.
     present = np.argsort(y[rows], kind="stable")

@@ -96,13 +96,8 @@ def plain(values: pd.Series, factor: bool = False) -> pd.Series:
     if dtype.kind in "biuf":
         if isinstance(dtype, np.dtype):
             return values
-        if dtype.kind == "b":
-            return values.astype("boolean")
-        return (
-            values.astype(f"{'U' * (dtype.kind == 'u')}Int64")
-            if is_long(values)
-            else _floats(values)
-        )
+        if not is_long(values):
+            return values.astype("boolean") if dtype.kind == "b" else _floats(values)
     if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return values.astype("category") if factor else values
     if dtype.kind == "c":
@@ -113,7 +108,9 @@ def plain(values: pd.Series, factor: bool = False) -> pd.Series:
         return values.astype("boolean")
     if held == "integer" and values.dropna().abs().max() >= _EXACT:
         if values.dropna().abs().max() < 2**63:
-            return values.astype("Int64")
+            missing = values.isna().to_numpy()
+            whole = values.mask(missing, 0).to_numpy(np.int64)
+            return pd.Series(pd.arrays.IntegerArray(whole, missing), name=values.name)
         if factor:
             return values.astype("category")
     if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):

@@ -74,9 +74,7 @@ class Averager:
         with np.errstate(invalid="ignore"):  # a jackknife subsample may have none of these rows
             return Average.of(totals, weights, np.bincount(units, rows, len(weights)))
 
-    def variance(
-        self, found: Average, cov: np.ndarray, own: np.ndarray, population: bool
-    ) -> float:
+    def variance(self, found: Average, cov: np.ndarray, own: np.ndarray, population: bool) -> float:
         """A parameter on its boundary has no variance, and is held fixed."""
         design, weights = self.design, self._weights
         if len(cov) and np.isnan(np.diagonal(cov)).all():
