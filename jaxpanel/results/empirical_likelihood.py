@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import pickle
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -17,7 +18,8 @@ from jaxpanel.models.empirical_likelihood.conditions import (
     minimize_along,
     probabilities_at,
 )
-from jaxpanel.models.empirical_likelihood.profile import Minimum, interval_end
+from jaxpanel.models.empirical_likelihood.curve import Route, cutoff_pair, read_curve
+from jaxpanel.models.empirical_likelihood.profile import Minimum
 from jaxpanel.numerics.status import Status
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.ratio import RatioResult, Restricted, overidentification
@@ -43,20 +45,9 @@ class _MomentRatios:
     fit: Fit
     count: int
 
-    @property
-    def minimum(self) -> Minimum:
-        return self.fit.minimum
-
     def restricted(self, matrix: np.ndarray, values: np.ndarray) -> Restricted:
-        slopes, gap = matrix @ self.fit.root, values - matrix @ self.minimum.x
-        size = np.linalg.norm(slopes, axis=1)
-        slopes, gap = (v / np.where(size > 0, size, 1.0) for v in (slopes.T, gap))
-        move, _, rank, _ = np.linalg.lstsq(slopes.T, gap, rcond=1e-12)
-        if not rank or not np.allclose(move @ slopes, gap, rtol=1e-6, atol=1e-6):
-            raise OptionError("The restrictions contradict each other, or restrict nothing.")
-        axes = self.fit.root @ np.linalg.svd(slopes)[0]
-        origin = self.minimum.x + self.fit.root @ move
-        return Restricted(self._minimize(origin, axes, np.arange(len(move)) >= rank), int(rank))
+        route, distance, df = self._route(matrix, values)
+        return Restricted(read_curve(route, distance), df)
 
     def intervals(self, cutoff: float, adjusted: bool) -> tuple[np.ndarray, np.ndarray]:
         found = [
@@ -67,20 +58,32 @@ class _MomentRatios:
         return ends, trusted == 1
 
     def _end(self, j: int, side: int, cutoff: float, adjusted: bool) -> tuple[float, bool]:
-        estimate, root = self.minimum.x, self.fit.root
-        # Only the first of these axes moves parameter j.
-        axes = root @ np.linalg.svd(root[j, :, None])[0]
-        error, free = np.linalg.norm(root[j]), np.arange(len(root)) > 0
+        estimate, error = self.fit.minimum.x[j], np.linalg.norm(self.fit.root[j])
+        route, _, _ = self._route(np.eye(len(self.fit.root))[[j]], estimate + side * error)
+        found = read_curve(route, cutoffs=cutoff_pair(cutoff, adjusted))
+        return estimate + side * found.distance * error, found.settled[int(adjusted)]
 
-        path = side * root @ root[j] / error
-
-        def profile(distance: float, shift: np.ndarray) -> tuple[float, np.ndarray, bool]:
-            start = estimate + shift + (distance - shift[j] / path[j]) * path
-            found = self._minimize(start, axes, free)
-            return found.excess(self.minimum, adjusted), found.x - estimate, found.settled
-
-        distance, settled = interval_end(profile, path, cutoff)
-        return estimate[j] + side * distance * error, settled
+    def _route(self, matrix: np.ndarray, values: np.ndarray) -> tuple[Route, float, int]:
+        """The route to `matrix @ params = values`, its length, and the number of restrictions."""
+        minimum, root = self.fit.minimum, self.fit.root
+        slopes, fitted = matrix @ root, matrix @ minimum.x
+        size = np.linalg.norm(slopes, axis=1)
+        size = np.where(size > 0, size, 1.0)
+        slopes, gaps = slopes.T / size, np.array([values - fitted, -fitted]) / size
+        moves, _, rank, _ = np.linalg.lstsq(slopes.T, gaps.T, rcond=1e-12)
+        if not rank or not np.allclose(moves[:, 0] @ slopes, gaps[0], rtol=1e-6, atol=1e-6):
+            raise OptionError("The restrictions contradict each other, or restrict nothing.")
+        # Only the first `rank` of these axes move what is restricted.
+        basis = np.linalg.svd(slopes)[0]
+        axes, free = root @ basis, np.arange(len(root)) >= rank
+        move, to_zero = moves.T @ basis[:, :rank]
+        distance = float(np.linalg.norm(move))
+        heading = move / (distance or 1.0)
+        # The summary tests zero, and a joint test has no interval to agree with. As nodes of the
+        # curve, these need no interpolation.
+        waypoint = to_zero @ heading if rank == 1 else distance
+        refit = functools.partial(self._minimize, axes=axes, free=free)
+        return Route(refit, minimum, axes[:, :rank] @ heading, waypoint), distance, int(rank)
 
     def _minimize(self, origin: np.ndarray, axes: np.ndarray, free: np.ndarray) -> Minimum:
         if self.conditions is None:

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import special
 
 from jaxpanel.errors import OptionError, check_choice, check_level, listing, warn
-from jaxpanel.models.empirical_likelihood.profile import METHODS, Method, Minimum, ratio_cutoff
+from jaxpanel.models.empirical_likelihood.curve import Reading
+from jaxpanel.models.empirical_likelihood.profile import METHODS, Method, ratio_cutoff
 from jaxpanel.results.base import Result
 from jaxpanel.results.coefficients import Coefficients
 from jaxpanel.results.hypothesis import HypothesisTest, chi2_test, linearize
@@ -18,26 +19,24 @@ from jaxpanel.results.hypothesis import HypothesisTest, chi2_test, linearize
 Hypothesis = Mapping[str, float] | str | Sequence[str]
 
 _NAMES = {"adjusted": "Adjusted empirical likelihood ratio", "ratio": "Empirical likelihood ratio"}
+_UNSETTLED = "A restricted fit did not converge, so the statistic may be too large."
 
 
 class Restricted(NamedTuple):
-    """The minimum under `df` independent restrictions."""
+    """The statistic for `df` independent restrictions."""
 
-    minimum: Minimum
+    reading: Reading
     df: int
 
 
 class Ratios(Protocol):
-    """A ratio statistic over `count` independent observations, and its unrestricted `minimum`."""
+    """A ratio statistic over `count` independent observations."""
 
     @property
     def count(self) -> int: ...
 
-    @property
-    def minimum(self) -> Minimum: ...
-
     def restricted(self, matrix: np.ndarray, values: np.ndarray) -> Restricted:
-        """Minimise subject to `matrix @ params = values`."""
+        """Test `matrix @ params = values`."""
         ...
 
     def intervals(self, cutoff: float, adjusted: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -102,6 +101,9 @@ class RatioResult(Result):
     ) -> HypothesisTest:
         """Test restrictions by the empirical likelihood ratio, refitting the other parameters.
 
+        The statistic is the largest on the way from the estimate, so a value is rejected just when
+        the interval of the same method and level excludes it.
+
         Parameters
         ----------
         restriction : dict, str or list of str
@@ -117,14 +119,21 @@ class RatioResult(Result):
         if not self.converged:
             return chi2_test(_NAMES[method], np.nan, len(values), ["The fit did not converge."])
         found, df = self._ratios.restricted(matrix, values)
-        statistic, notes = float(found.excess(self._ratios.minimum, method == "adjusted")), []
-        if statistic == np.inf:
+        kind = int(method == "adjusted")
+        statistic, notes = float(found.statistic[kind]), []
+        if not found.settled[kind]:
+            notes.append(_UNSETTLED)
+        elif statistic == np.inf:
             notes.append(
-                "Under the restriction, zero lies outside the convex hull of the moments, so the "
-                "empirical likelihood is zero. method='adjusted' gives a finite statistic."
+                "Under the restriction, or on the way to it, zero lies outside the convex hull of "
+                "the moments, so the empirical likelihood is zero. method='adjusted' gives a "
+                "finite statistic."
             )
-        elif not found.settled:
-            notes.append("The restricted fit did not converge, so the statistic may be too large.")
+        if found.carried[kind]:
+            notes.append(
+                "This is the largest statistic on the way from the estimate. At the restriction "
+                "itself it is smaller, so the moments may have another solution near there."
+            )
         if method == "ratio":
             return chi2_test(_NAMES[method], statistic, df, notes)
         count = self._ratios.count
@@ -138,10 +147,16 @@ class RatioResult(Result):
     def _tests(self, method: Method) -> np.ndarray:
         """For each parameter, the signed root of the statistic for a value of zero, and its p."""
         if (method, None) not in self._cache:
-            rows = np.full((len(self._terms), 2), np.nan)
+            rows, doubtful = np.full((len(self._terms), 2), np.nan), []
             for j in np.flatnonzero(self.std_errors > 0).tolist():
                 test = self.ratio_test({self._terms[j]: 0.0}, method=method)
                 rows[j] = np.copysign(np.sqrt(test.statistic), self.params.iloc[j]), test.pvalue
+                doubtful += [self._terms[j]] * (_UNSETTLED in test.notes)
+            if doubtful:
+                warn(
+                    f"The search for the test of {listing(doubtful)} did not converge, so its "
+                    "p-value may be too small."
+                )
             self._cache[method, None] = rows
         return self._cache[method, None]
 

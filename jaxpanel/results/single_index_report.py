@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxpanel.design.single_index import IndexDesign
 from jaxpanel.errors import DataError, Notes, OptionError, counted, listing
-from jaxpanel.models.empirical_likelihood.profile import Method, Minimum
+from jaxpanel.models.empirical_likelihood.profile import Method
 from jaxpanel.models.single_index.inference import Profile
 from jaxpanel.models.single_index.model import SingleIndex
 from jaxpanel.models.single_index.pilot import STARTS
@@ -41,10 +41,6 @@ class _IndexRatios:
     def count(self) -> int:
         return int(self.profile.criterion.count)
 
-    @property
-    def minimum(self) -> Minimum:
-        return self.profile.minimum
-
     def restricted(self, matrix: np.ndarray, values: np.ndarray) -> Restricted:
         rows, columns = np.nonzero(matrix)
         if not np.array_equal(rows, np.arange(len(matrix))) or len(set(columns)) < len(columns):
@@ -70,7 +66,8 @@ class _IndexRatios:
             return Restricted(self.profile.restricted(fixed), df)
 
     def intervals(self, cutoff: float, adjusted: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self.profile.intervals(cutoff, adjusted)
+        with np.errstate(all="ignore"):
+            return self.profile.intervals(cutoff, adjusted)
 
 
 def label(

@@ -6,7 +6,6 @@ from statsmodels.emplike.descriptive import DescStat
 
 import jaxpanel as jp
 from jaxpanel.models.empirical_likelihood.dual import pseudo_log
-from jaxpanel.models.empirical_likelihood.profile import interval_end
 from jaxpanel.numerics.derivatives import derivatives
 
 X = np.random.default_rng(0).exponential(size=40)
@@ -94,18 +93,3 @@ def test_the_estimate_is_differentiable_in_the_data():
 def test_it_lowers_for_cuda():
     estimate = jax.jit(lambda x: EXPONENTIAL.estimate(5.0, x).params)
     assert jax.export.export(estimate, platforms=["cuda"])(X).platforms == ("cuda",)
-
-
-@pytest.mark.parametrize(
-    ("statistic", "limit", "expected"),
-    [
-        (lambda t: t**2, np.inf, 2.0),
-        (lambda t: np.log1p(t**2), np.inf, np.sqrt(np.expm1(4))),
-        (lambda t: t**2 / (1.5 - t) if t < 1.5 else np.inf, np.inf, np.sqrt(10) - 2),
-        (lambda t: np.tanh(t) ** 2, np.inf, np.inf),
-        (lambda t: t**2, 1.5, 1.5),
-    ],
-)
-def test_an_interval_ends_at_the_cutoff_or_at_the_limit(statistic, limit, expected):
-    found = interval_end(lambda t, shift: (statistic(t), shift, True), np.ones(1), 4.0, limit)
-    assert found == (pytest.approx(expected, rel=1e-6), True)

@@ -1,7 +1,7 @@
-"""The outer problem: minimising the ratio statistic, and inverting it for intervals.
+"""The outer problem: minimising the ratio statistic.
 
-Like `maximize`, these run on the host when given NumPy arrays and inside the program when given
-JAX arrays, where each holds a single copy of the function that it calls.
+Like `maximize`, this runs on the host when given NumPy arrays and inside the program when given
+JAX arrays, where it holds a single copy of the function that it calls.
 """
 
 from collections.abc import Callable
@@ -24,11 +24,6 @@ METHODS = ("adjusted", "ratio", "wald")
 
 _PLAIN, _RESCUE, _RETRY, _ADJUST, _DONE = range(5)
 _RESCUE_ITERATIONS = 25
-_MOST_TRIALS = 80
-# The path of the other parameters is extrapolated by at most this many standard errors.
-_LONGEST_GUESS = 3.0
-#: An interval with no end within this many standard errors has none.
-_HORIZON = 1e6
 
 
 class Minimum(NamedTuple):
@@ -76,12 +71,14 @@ def minimize(
     max_step: Array = np.inf,
     max_iterations: int = 100,
     tolerance: float = 1e-12,
+    negligible: float = 0.0,
     rescue: bool = True,
 ) -> Minimum:
     """Minimise the plain statistic locally over the `free` entries, from `start`.
 
     Outside the convex hull it is infinite and shows no way in. The adjusted statistic is finite
-    everywhere, so from such a start it is minimised first, if `rescue`.
+    everywhere, so from such a start it is minimised first, if `rescue`. A search that stalls with
+    less than `negligible` left to gain has converged.
     """
     xp = namespace(start)
 
@@ -100,7 +97,10 @@ def minimize(
         )
         statistic = xp.maximum(-2 * solution.point.value, 0.0)
         outside = statistic == np.inf
-        status = xp.where(outside, int(Status.OUTSIDE_HULL), solution.status)
+        left = solution.point.gradient @ solution.step
+        close = (solution.status == Status.STALLED) & (left < negligible)
+        status = xp.where(close, int(Status.CONVERGED), solution.status)
+        status = xp.where(outside, int(Status.OUTSIDE_HULL), status)
         moved = Minimum(
             solution.x, statistic, statistic, status, last.iterations + solution.iterations
         )
@@ -117,73 +117,3 @@ def ratio_cutoff(level: float, count: Array, adjusted: bool) -> np.ndarray:
     if adjusted:
         return special.fdtri(1, np.maximum(count - 1, 1), level)
     return np.full(np.shape(count), special.chdtri(1, 1 - level))
-
-
-class _Trial(NamedTuple):
-    distance: Array
-    gap: Array  # the root of the statistic, less that of the cut-off
-
-
-class _Bracket(NamedTuple):
-    inner: Array
-    outer: Array
-    last: _Trial
-    distance: Array
-    path: Array
-    settled: Array
-    done: Array
-    trials: Array
-
-
-def interval_end(
-    profile: Callable[[Array, Array], tuple[Array, Array, Array]],
-    path: Array,
-    cutoff: Array,
-    limit: Array = np.inf,
-) -> tuple[Array, Array]:
-    """How many standard errors from the estimate a ratio statistic first reaches `cutoff`.
-
-    `profile(distance, shift)` minimises under the restriction, starting at the estimate plus
-    `shift`. It returns the statistic, the shift it ended at, and whether it settled. `path` is
-    the shift expected per standard error.
-
-    Returns the distance, which is `limit` if the statistic stays below the cut-off that far, and
-    whether it can be trusted. The root of the statistic is nearly linear, so secants do well.
-    """
-    xp = namespace(path)
-    target = xp.sqrt(cutoff)
-    reach = xp.where(limit < np.inf, limit, _HORIZON)
-
-    def advance(search: _Bracket) -> _Bracket:
-        distance, last = search.distance, search.last
-        guess = xp.minimum(distance, search.inner + _LONGEST_GUESS) * search.path
-        statistic, shift, settled = profile(distance, guess)
-        gap = xp.sqrt(statistic) - target
-        within = gap < 0
-        inner = xp.where(within, distance, search.inner)
-        outer = xp.where(within, search.outer, distance)
-        secant = distance - gap * (distance - last.distance) / (gap - last.gap)
-        # Growing slowly keeps each start near the last solution, and skips no crossing.
-        ceiling = xp.where(outer < np.inf, outer, xp.minimum(2 * distance, reach))
-        useful = (secant > inner) & (secant < ceiling) & (xp.abs(gap) < 0.9 * xp.abs(last.gap))
-        following = xp.where(useful, secant, xp.where(outer < np.inf, (inner + outer) / 2, ceiling))
-        endless = within & (distance >= reach)
-        found = (xp.abs(gap) < 1e-4) | (outer - inner < 1e-7 * inner)
-        return _Bracket(
-            inner,
-            outer,
-            select(xp.isfinite(gap), _Trial(distance, gap), last),
-            xp.where(endless, limit, xp.where(found & ~useful, distance, following)),
-            xp.where(within & (distance > 0), shift / distance, search.path),
-            (settled & ~xp.isnan(gap)) | endless,
-            found | endless,
-            search.trials + 1,
-        )
-
-    zero, no = xp.zeros(()), xp.zeros((), bool)
-    first = xp.minimum(target, reach) + zero
-    search = _Bracket(
-        zero, zero + np.inf, _Trial(zero, zero - target), first, path, no, no, xp.zeros((), int)
-    )
-    search = while_loop(xp, lambda s: ~s.done & (s.trials < _MOST_TRIALS), advance, search)
-    return search.distance, search.done & search.settled

@@ -78,7 +78,7 @@ class SingleIndexFit(eqx.Module):
 
 @eqx.filter_jit
 def _statistic(solution: Solution, values: Array, adjusted: Array) -> Array:
-    return solution.profile.restricted(values).excess(solution.minimum, adjusted)
+    return solution.profile.restricted(values).statistic[adjusted.astype(int)]
 
 
 @eqx.filter_jit

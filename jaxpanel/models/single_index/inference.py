@@ -1,22 +1,25 @@
 """Likelihood-ratio tests and intervals, for coefficients in the data's own units."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.models.empirical_likelihood.profile import Minimum, interval_end
+from jaxpanel.models.empirical_likelihood.curve import Reading, Route, cutoff_pair, read_curve
+from jaxpanel.models.empirical_likelihood.profile import Minimum
 from jaxpanel.models.single_index.criterion import Criterion
 from jaxpanel.models.single_index.pilot import unit_vector
 from jaxpanel.models.single_index.sample import Sample
 from jaxpanel.models.single_index.search import search
 from jaxpanel.numerics.backend import Array, namespace, while_loop
+from jaxpanel.numerics.linalg import definite_inverse
 
-# A test first turns the index by this many standard errors, or this share of the way if more.
-_FIRST_STEP = 2.0
-_LEAST_SHARE = 1 / 16
-# Only the value of a restricted minimum is wanted, and this is its error.
-_TOLERANCE = 1e-8
+# The index turns in units of its standard error, or of this many radians if that is less.
+_LONGEST_UNIT = 0.2
+# Only the value of a restricted minimum is wanted, and these are its errors.
+_TOLERANCES = {"tolerance": 1e-8, "negligible": 1e-6}
+_INTERPOLATION = 1e-7
 
 
 def reported(sample: Sample, point: Array) -> tuple[Array, Array]:
@@ -53,56 +56,13 @@ class Profile(NamedTuple):
         direction = self.criterion.sample.split(self.minimum.x)[1]
         return namespace(direction).where(self.in_index, _sign(direction), 1.0)
 
-    def restricted(self, values: Array) -> Minimum:
-        """The minimum with the reported coefficients held at those `values` that are not NaN.
+    def restricted(self, values: Array) -> Reading:
+        """The statistic with the reported coefficients held at those `values` that are not NaN.
 
-        The statistic falls again near every stationary point of the sum of squares, even the
-        worst. So a distant index is approached in steps, and the largest statistic on the way
-        counts. That also makes the test agree with the intervals.
+        It falls again near every stationary point of the sum of squares, even the worst, so it
+        matters here that the curve is the largest statistic on the way.
         """
-        xp = namespace(self, values)
-        origin, target, free, angles = self._route(values)
-        turn = (self._charted(angles).point(target) - self.minimum.x) * self.in_index
-        variance = xp.diagonal(self.cov) @ (self.in_index * 1.0)
-        first = xp.fmax(_FIRST_STEP * xp.sqrt(variance / (turn @ turn)), _LEAST_SHARE)
-        first = xp.where(turn @ turn > 1e-20, first, 1.0)
-
-        # The steps are shares of an angle, whether or not the coordinate is one.
-        straight = self.in_index & ~angles
-        low, high = (xp.where(straight, xp.arctan(x), x) for x in (origin, target))
-
-        def advance(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
-            share, last = xp.minimum(state[0], 1.0), state[1]
-            held = low + share * (high - low)
-            start = xp.where(free, last.x, xp.where(straight, xp.tan(held), held))
-            found = self._search(start, free, angles)
-            return xp.where(share < 1, 2 * share, np.inf), found._replace(
-                statistic=xp.maximum(found.statistic, last.statistic),
-                adjusted=xp.maximum(found.adjusted, last.adjusted),
-            )
-
-        zero = xp.zeros(())
-        state = first + zero, Minimum.blank(origin)._replace(statistic=zero, adjusted=zero)
-        return while_loop(xp, lambda state: state[0] < np.inf, advance, state)[1]
-
-    def _route(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """The coordinates of the estimate and of the restriction, and which are free and angles."""
-        xp, sample, in_index = namespace(self, values), self.criterion.sample, self.in_index
-        point, fixed = self.minimum.x, ~xp.isnan(values) & sample.identified
-        values = xp.where(fixed, values, 0.0) * self.sign
-        free, theta = self.active & ~fixed, values * in_index
-        whole = (fixed & in_index).any() & (~(free & in_index).any() | (theta @ theta >= 1))
-        # Zero is zero in any units, so it needs no angle.
-        angles = (theta != 0) & ~whole
-
-        given = unit_vector(theta * xp.concatenate([np.ones(sample.X.shape[1]), sample.scale]))
-        given = xp.where(given @ point < 0, -given, given)
-        ours = reported(sample, point)[0] * self.sign * in_index
-        rest = xp.where(in_index & ~whole, point / xp.sqrt(point**2 @ (free & in_index)), point)
-        origin = xp.where(angles, xp.arctan2(ours, xp.sqrt((ours**2 * ~angles).sum())), rest)
-        held = xp.where(in_index, xp.arctan2(theta, xp.sqrt(1 - theta @ theta)), values)
-        target = xp.where(whole & in_index, given, xp.where(fixed, held, origin))
-        return origin, target, free & ~(whole & in_index), angles
+        return self._read(values, np.full(2, np.inf))
 
     def intervals(self, cutoff: Array, adjusted: bool) -> tuple[Array, Array]:
         """The (p, 2) ends of the intervals, and which of them can be trusted."""
@@ -123,36 +83,121 @@ class Profile(NamedTuple):
         return ends.reshape(-1, 2), trusted.reshape(-1, 2)
 
     def _end(self, j: Array, side: Array, cutoff: Array, adjusted: bool) -> tuple[Array, Array]:
-        """One end of one interval. An index coefficient is searched for by its arcsine."""
-        xp, point, sign = namespace(self), self.minimum.x, self.sign[j]
-        params, jacobian = reported(self.criterion.sample, point)
-        here = np.arange(len(point)) == j
-        angle, rest = (here & self.in_index).any(), self.in_index & ~here
-        cosine = xp.sqrt(xp.where(rest, params**2, 0.0).sum())
-        value = xp.where(angle, xp.arctan2(params[j], cosine), params[j])
-        gradient = jacobian[j] / xp.where(angle, cosine, 1.0)
-        error = xp.sqrt(gradient @ self.cov @ gradient)
+        """One end of one interval, on the route that the tests on that side take."""
+        xp, point = namespace(self), self.minimum.x
+        far = xp.where(self.in_index, side, point + side * xp.sqrt(xp.diagonal(self.cov)))
+        values = xp.where(np.arange(len(point)) == j, far, np.nan)
+        found = self._read(values, cutoff_pair(cutoff, adjusted))
+        return self._route(values)[2](found.distance)[j], found.settled[int(adjusted)]
 
-        length = xp.sqrt(xp.where(rest, point**2, 0.0).sum())
-        origin = xp.where(here, sign * value, xp.where(rest, point / length, point))
-        path = side * self.cov @ gradient / error / xp.where(rest, length, 1.0)
-        path = path - rest * origin * (path @ (rest * origin))
+    def _read(self, values: Array, cutoffs: Array) -> Reading:
+        """The curve at `values`, or with a finite cut-off, where it passes that on their side.
 
-        def profile(distance: Array, shift: Array) -> tuple[Array, Array, Array]:
-            start = xp.where(here, sign * (value + side * distance * error), origin + shift)
-            found = self._search(start, self.active & ~here, here & self.in_index)
-            return found.excess(self.minimum, adjusted), found.x - origin, found.settled
+        Zero is zero in any units, but the way there is not, nor the peak on that way. So the test
+        of a zero in the index takes the way of the standardised columns, and the curve is held
+        below its statistic before zero and above it after.
+        """
+        xp, in_index = namespace(self, values), self.in_index
+        given, params = ~xp.isnan(values), reported(self.criterion.sample, self.minimum.x)[0]
+        inward = given & in_index & (values != 0) & (params * (values - params) < 0)
+        pinned = inward.any() & (given.sum() == 1)
+        interval = (cutoffs < np.inf).any()
 
-        limit = xp.where(angle, (np.pi / 2 - side * value) / error, np.inf)
-        distance, settled = interval_end(profile, path, cutoff, limit)
-        end = value + side * distance * error
-        return xp.where(angle, xp.sin(end), end), settled
+        # One loop takes both readings, so that a program holds one search.
+        def advance(state: tuple[Array, Reading, Reading]) -> tuple[Array, Reading, Reading]:
+            first = state[0] == 0
+            route, distance, _ = self._route(xp.where(first, 0 * values, values))
+            distance = xp.where(interval & ~first, np.inf, distance)
+            found = read_curve(route, distance, xp.where(first, np.inf, cutoffs))
+            return state[0] + 1, state[2], found
 
-    def _search(self, start: Array, free: Array, angles: Array) -> Minimum:
-        return search(self._charted(angles), start, free, tolerance=_TOLERANCE)
+        blank = Reading(xp.zeros(()), xp.zeros(2), xp.zeros(2, bool), xp.zeros(2, bool))
+        state = xp.where(pinned, 0, 1) + xp.zeros((), int), blank, blank
+        _, zero, found = while_loop(xp, lambda state: state[0] < 2, advance, state)
 
-    def _charted(self, angles: Array) -> Criterion:
-        return dataclasses.replace(self.criterion, angles=self.criterion.sample.split(angles)[1])
+        before = found.distance < zero.distance
+        rejected = (zero.statistic > cutoffs).any()
+        # An end that zero's test overrules lies just on the side of zero which that test asks.
+        edge = zero.distance * xp.where(rejected, 1 - 1e-9, 1 + 1e-9)
+        overruled = xp.where(
+            interval, before != rejected, before == (zero.statistic < found.statistic)
+        )
+        distance = xp.where(pinned & interval & (before != rejected), edge, found.distance)
+        kept = (xp.where(pinned & overruled, *p) for p in zip(zero[1:], found[1:], strict=True))
+        return Reading(distance, *kept)
+
+    def _route(self, values: Array) -> tuple[Route, Array, Callable[[Array], Array]]:
+        """The route to `values`, their distance, and the value of one restriction at a distance.
+
+        A restricted index coefficient moves by its angle from the `rest` of the index, which has
+        unit length. The angle is that of the standardised columns, so that the steps suit any
+        scales: its tangent is `stretch` times that of the angle in the data's own units.
+        """
+        xp, sample, in_index = namespace(self, values), self.criterion.sample, self.in_index
+        point, fixed = self.minimum.x, ~xp.isnan(values) & sample.identified
+        values = xp.where(fixed, values, 0.0) * self.sign
+        theta, left = values * in_index, self.active & in_index & ~fixed
+        exhausted = (theta @ theta >= 1) & ((fixed & in_index).sum() > 1)
+        whole = in_index & (fixed & in_index).any() & (~left.any() | exhausted)
+        angles, fixed = fixed & in_index & ~whole, fixed | whole
+        rest = in_index & ~angles
+        sample = sample._replace(scale=xp.where(theta.any(), sample.scale, 1.0))
+        criterion = dataclasses.replace(
+            self.criterion, sample=sample, angles=sample.split(angles)[1]
+        )
+        scale = xp.concatenate([np.ones(sample.X.shape[1]), sample.scale])
+
+        length = xp.sqrt(point**2 @ rest)
+        origin = xp.where(angles, xp.arctan2(point, length), xp.where(rest, point / length, point))
+        stretch = scale * xp.sqrt((origin / scale) ** 2 @ rest)
+        given = unit_vector(theta * scale)
+        turned = xp.arctan2(stretch * theta, xp.sqrt(xp.maximum(1 - theta @ theta, 0.0)))
+        target = xp.where(whole, xp.where(given @ point < 0, -given, given), values)
+        gap = xp.where(fixed, xp.where(angles, turned, target) - origin, 0.0)
+
+        variances = xp.diagonal(self.cov)
+        turn = xp.minimum(xp.sqrt(variances @ in_index), _LONGEST_UNIT)
+        unit = xp.where(in_index, turn, xp.sqrt(variances))
+        # What selection set to zero has no standard error.
+        unit = xp.where(unit > 0, unit, xp.where(gap == 0, 1.0, xp.abs(gap)))
+        gap = gap / unit
+        distance = xp.abs(gap).max()
+        heading = xp.where(gap == 0, 0.0, gap / distance)
+        move = heading * unit
+
+        def refit(start: Array) -> Minimum:
+            angle = xp.clip(start, -np.pi / 2, np.pi / 2)
+            own = xp.where(angles, xp.arctan2(xp.sin(angle), stretch * xp.cos(angle)), start)
+            # A coefficient of ±1 leaves nothing of the rest to fit.
+            pole = (angles & (xp.cos(angle) < 1e-9)).any()
+            free = self.active & ~fixed & ~(in_index & pole)
+            found = search(criterion, own, free, **_TOLERANCES)
+            x = xp.where(rest, found.x / xp.sqrt(found.x**2 @ rest), found.x)
+            return found._replace(x=xp.where(fixed, start, x))
+
+        def values_at(distance: Array) -> Array:
+            x = origin + distance * move
+            sine = xp.sin(xp.arctan2(xp.sin(x), stretch * xp.cos(x)))
+            return self.sign * xp.where(angles, xp.where(distance < np.inf, sine, heading), x)
+
+        # The free coordinates set off along their regression on the fixed ones.
+        radial, own_radial = origin * rest, origin * rest / stretch**2
+        chart = np.eye(len(point)) - xp.where(
+            angles[:, None], xp.tan(origin)[:, None] * own_radial, radial[:, None] * radial
+        )
+        chart = chart * xp.where(angles, xp.cos(origin) ** 2, 1.0)[:, None]
+        chart = chart / xp.where(in_index, length, 1.0)[:, None]
+        cov = chart @ self.cov @ chart.T + turn**2 * radial[:, None] * radial
+        slope = xp.where(fixed, move, cov @ definite_inverse(cov, fixed)[0] @ move)
+
+        # A joint test has no interval to agree with, so it can be a node itself. Otherwise zero
+        # is: the summary tests it, and a step across it could reach the mirror image of the index.
+        single = (fixed.sum() == 1) & (distance > 0)
+        zero = -(origin / unit) @ heading
+        pole = xp.where(angles, (np.pi / 2 - heading * origin) / unit, np.inf).min()
+        waypoint, limit = xp.where(single, zero, distance), xp.where(single, pole, np.inf)
+        start = self.minimum._replace(x=origin)
+        return Route(refit, start, slope, waypoint, limit, _INTERPOLATION), distance, values_at
 
 
 def _sign(direction: Array) -> Array:
