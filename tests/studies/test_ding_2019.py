@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import jaxpanel as jp
 from jaxpanel.studies import ding_2019
@@ -151,7 +152,11 @@ DESIGN_C = {
     ("independent", "alternating"): (0.71, 0.76, 0.76),
     ("ar1", "alternating"): (0.77, 0.79, 0.73),
 }
-NOT_REPRODUCED = pytest.mark.xfail(reason="0.912 here; the band around 0.96 starts at 0.9145")
+NOT_REPRODUCED = pytest.mark.xfail(
+    reason="The band around 0.96 starts at 0.9145; six moments in 100 units give about 0.915",
+    raises=AssertionError,
+    strict=True,
+)
 
 
 @functools.cache
@@ -177,6 +182,57 @@ def test_design_c_needs_the_link_profiled_out(errors, algorithm, region, theirs)
     coverage = design_c(errors, algorithm)[region].mean()
     print(errors, algorithm, region, coverage)
     assert_proportions([coverage], [theirs], width(200 if errors == "ar1" else 300, 1000))
+
+
+def half_ratio(g):
+    """Half the empirical likelihood ratio for E g = 0, by damped Newton steps."""
+    multiplier = np.zeros(g.shape[1])
+    for _ in range(100):
+        tilted = g / (1 + g @ multiplier)[:, None]
+        step = np.linalg.solve(tilted.T @ tilted, tilted.sum(axis=0))
+        decrement = tilted.sum(axis=0) @ step
+        if decrement < 1e-13:
+            return np.log1p(g @ multiplier).sum()
+        multiplier += step / (1 + np.sqrt(decrement))
+    return np.inf
+
+
+def ratio_with_a_known_link(rng, units):
+    """Design C's plain statistic at the truth, for the six AR(1) moments, in NumPy alone.
+
+    The link is known and the model linearised, so no spline, pilot or knot plays a part.
+    """
+    theta, L = np.array(TRUTH["A"][1:]), np.diff(np.eye(5), axis=0)
+    z = rng.uniform(-np.pi / 2, np.pi / 2, (units, 5, 3))
+    z[..., 1] = 0.6 * z[..., 0] + 0.8 * z[..., 1]
+    index, lag = z @ theta, np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
+    x = rng.normal(size=(units, 5)) + 2 * np.cos(index) + index
+    errors = rng.normal(size=(units, 5)) @ (L @ np.linalg.cholesky(0.8**lag)).T
+    turns = -np.sin(index)[..., None] * z @ np.vstack([np.eye(2), -theta[:2] / theta[2]])
+    D = L @ np.dstack([x, turns]) / np.sqrt(10 * units)
+    instruments = np.dstack([np.linalg.solve(L @ L.T, D), D])
+
+    def half(shift):
+        return half_ratio((instruments * (errors - D @ shift)[..., None]).sum(axis=1))
+
+    least = optimize.minimize(half, np.zeros(3), options={"gtol": 1e-3, "eps": 1e-5})
+    return 2 * (half(np.zeros(3)) - least.fun)
+
+
+@slow
+def test_design_c_covers_as_empirical_likelihood_does_with_a_known_link():
+    rng, reps = np.random.default_rng(0), 2000
+    few, many = (
+        np.mean(
+            [ratio_with_a_known_link(rng, units) for _ in range(reps)] <= stats.chi2.ppf(0.95, 3)
+        )
+        for units in (100, 400)
+    )
+    ours = design_c("ar1", "profile")[["ratio", "adjusted"]].mean()
+    print("known link", few, many, "ours", ours.tolist())
+    error = np.sqrt(0.95 * 0.05 / reps)
+    assert few < 0.95 - 3 * error < many
+    assert_proportions([ours["ratio"]], [few], width(reps, 1000))
 
 
 @slow
