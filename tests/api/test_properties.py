@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from panels import make_frame, same_fit
+from scipy import optimize
 
 import jaxpanel as jp
 
@@ -76,6 +77,55 @@ def degenerate_frame(rng):
     return df.assign(**spoilers[rng.integers(len(spoilers))])
 
 
+def rank(columns):
+    columns = np.asarray(columns, float)
+    return np.linalg.matrix_rank(columns / np.maximum(np.abs(columns).max(axis=0), 1))
+
+
+def separated(X, directions):
+    """The rows that some slopes send off in their `directions`, moving none that has none."""
+    X = X / np.maximum(np.median(np.abs(X), axis=0), 1)
+    open_, slack = directions != 0, np.eye(len(X))
+    found = optimize.linprog(
+        np.r_[np.zeros(X.shape[1]), -np.ones(len(X))],
+        A_ub=np.hstack([-directions[:, None] * X, slack]),
+        b_ub=np.zeros(len(X)),
+        A_eq=np.hstack([X, 0 * slack])[~open_],
+        b_eq=np.zeros((~open_).sum()),
+        bounds=[(None, None)] * X.shape[1] + [(0, 1)] * len(X),
+    )
+    return found.x[X.shape[1] :] > 0.5
+
+
+def defects(name, df):
+    """What is wrong with a sample, found without jaxpanel and keyed by the words of its refusal."""
+    _, outcome, options = MODELS[name]
+    df = df.assign(v=df[outcome] * 1.0, one=1.0)
+    by_unit, conditional = df.groupby("id"), options.get("effects") == "conditional"
+    X, means = df[["one", "x", "d"]], by_unit[["x", "d"]].transform("mean")
+    extra = pd.get_dummies(df["id"]) if conditional else means if "mundlak" in options else X
+    directions = {"y": 2 * df["v"] - 1, "output": 0 * df["v"]}.get(outcome, -1.0 * (df["v"] == 0))
+    decided = separated(np.column_stack([X, extra]).astype(float), directions.to_numpy())
+    # A conditional model leaves out the units that their own effect decides, with only a note.
+    idle = conditional & (directions.groupby(df["id"]).transform("mean").abs() == 1)
+    left = df[~decided]
+    if conditional:
+        left = left[left.duplicated("id", keep=False)]
+    units = left.groupby("id")
+    return {
+        "does not vary": df["v"].nunique() == 1,
+        "Every outcome is censored": (df["v"] == 0).all(),
+        "several units": units.ngroups < 2,
+        "two clusters": units.ngroups < 2,
+        "No unit carries information": left.empty,
+        "has one row": not left["id"].duplicated().any(),
+        "never changes within a unit": (units["v"].nunique() == 1).all(),
+        "No regressor is left": (units[["x", "d"]].nunique() == 1).all(axis=None),
+        "nothing to add": rank(np.column_stack([X, means])) == rank(X),
+        "perfectly in every row": decided.any() and left["v"].nunique() < 2,
+    }, (decided & ~idle).any()
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(3600)
 @pytest.mark.parametrize("name", MODELS)
@@ -85,17 +135,40 @@ def test_many_degenerate_panels(name):
 
 @pytest.mark.parametrize("name", ["pooled logit", "conditional poisson", "pooled tobit"])
 def test_a_degenerate_panel_gives_a_result_a_flag_or_a_refusal(name, samples=25):
-    rng = np.random.default_rng(0)
-    for _ in range(samples):
+    rng, converged = np.random.default_rng(0), 0
+    for number in range(samples):
+        df = degenerate_frame(rng)
+        grounds, has_separation = defects(name, df)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                found = fit(name, degenerate_frame(rng))
-            except jp.JaxpanelError:
+                found = fit(name, df)
+            except jp.JaxpanelError as error:
+                justified = any(words in str(error) and holds for words, holds in grounds.items())
+                assert justified, f"sample {number} was refused without grounds: {error}"
                 continue
             assert str(found.summary())
         assert {warning.category for warning in caught} <= {jp.JaxpanelWarning}
-        assert caught or found.converged
+        assert caught or (found.converged and not has_separation), f"sample {number} is not flagged"
         if found.converged:
+            converged += 1
             assert np.isfinite([*found.params, found.loglik]).all()
             assert caught or (found.std_errors > 0).all()
+    # Nor may every sample be flagged as a failure.
+    assert converged >= samples / 4
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_ordinary_panel_has_no_grounds_for_a_refusal(name):
+    grounds, has_separation = defects(name, make_frame(20))
+    assert not any(grounds.values()) and not has_separation
+
+
+@pytest.mark.parametrize("words", ["does not vary", "two clusters", "for no reason"])
+def test_refusing_every_panel_would_be_noticed(monkeypatch, words):
+    def refuse(*_, **__):
+        raise jp.DataError(words)
+
+    monkeypatch.setitem(MODELS, "pooled logit", (refuse, "y", {}))
+    with pytest.raises(AssertionError, match="without grounds"):
+        test_a_degenerate_panel_gives_a_result_a_flag_or_a_refusal("pooled logit")
