@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxpanel.api.options import Options
 from jaxpanel.design.instruments import InstrumentDesign, read_design
-from jaxpanel.errors import DataError, Notes, check_choice, counted
+from jaxpanel.errors import DataError, Notes, OptionError, check_choice, counted
 from jaxpanel.models.empirical_likelihood.conditions import Conditions
 from jaxpanel.models.iv import IV
 from jaxpanel.models.iv.estimator import Covariance, read_covariance
@@ -29,6 +30,7 @@ _TITLES = {
     "esl": "the exponential squared loss",
     "el": "empirical likelihood",
 }
+_MOST_COPIES = 5_000_000
 
 
 def iv(
@@ -36,8 +38,11 @@ def iv(
     data: Any,
     *,
     method: Literal["2sls", "mm", "esl", "el"] = "2sls",
+    entity: str | None = None,
     cov: Covariance | None = None,
     cluster: str | None = None,
+    weights: str | None = None,
+    weight_type: Literal["frequency", "sampling"] = "frequency",
     first_stage: Literal["ls", "mm"] = "ls",
     h: Literal["auto", "published"] | float = "auto",
     subsets: int = 500,
@@ -57,11 +62,18 @@ def iv(
         squared loss of Zhang and Yang (2022); or empirical likelihood. The two robust fits need
         errors that are symmetric given the instruments, or independent of them, and so are
         inconsistent for a binary endogenous regressor.
+    entity : str, optional
+        The column that identifies the units. The fit stays pooled: it has no unit effects.
     cov : {"robust", "classical", "cluster"}
-        By default "robust", or "cluster" if `cluster` is given. Both allow for the first stage.
-        "classical" is for 2SLS.
+        By default "robust", or "cluster" if `cluster` or `entity` is given. Both allow for the
+        first stage. "classical" is for 2SLS.
     cluster : str, optional
-        The column that identifies the clusters.
+        The column that identifies the clusters; by default the entity.
+    weights : str, optional
+        The column of weights.
+    weight_type : {"frequency", "sampling"}
+        Frequency weights are whole numbers that repeat a row or, if they are constant within
+        every unit, a unit. Sampling weights are inverse selection probabilities, on any scale.
     first_stage : {"ls", "mm"}
         "mm" lets a robust fit withstand outliers in continuous endogenous regressors and
         instruments too.
@@ -88,13 +100,26 @@ def iv(
     check_choice("method", method, tuple(_TITLES))
     search = {"subsets": subsets, "seed": seed, "max_iterations": max_iterations}
     model = IV("2sls" if method == "el" else method, first_stage=first_stage, h=h, **search)
-    cov = read_covariance(method, cov, cluster is not None, "cluster=, the name of a column")
+    rows = Options(entity=entity, cluster=cluster, weights=weights, weight_type=weight_type)
+    cov = read_covariance(
+        method, cov, cluster is not None, "cluster= or entity=", entity is not None
+    )
+    if weight_type == "sampling" and cov == "classical":
+        raise OptionError("weight_type='sampling' needs a sandwich; leave out cov='classical'.")
     notes, robust = Notes(), model.method != "2sls"
-    design = read_design(formula, data, cluster, (first_stage == "mm", robust), notes)
+    design = read_design(
+        formula,
+        data,
+        rows.roles,
+        notes,
+        frequencies=weight_type == "frequency",
+        clustered=cov == "cluster",
+        robust=(first_stage == "mm", robust),
+    )
     arrays = design.arrays
     model._check_columns(*(columns.shape[1] for columns in arrays[1:4]))
     if arrays.clusters is not None:
-        check_clusters(arrays.clusters.max() + 1, notes)
+        check_clusters(int(arrays.copies.sum()), notes)
     remarks = list(notes)
 
     stages, inference = model._fit(arrays, cov)
@@ -128,12 +153,14 @@ def _least_squares(
 ) -> IVResult:
     # Beside a robust fit, wild rows can make least squares lose a column.
     params = np.where(stages.regressors.kept.all(), stages.params, np.nan)
-    clusters, description = design.arrays.clusters, cov
-    if clusters is not None:
-        description = f"robust, {clusters.max() + 1:,} clusters in {design.sample.roles.cluster}"
+    roles, description = design.sample.roles, cov
+    if cov == "cluster":
+        count = design.arrays.copies.sum()
+        description = f"robust, {count:,.0f} clusters in {roles.cluster or roles.entity}"
     return IVResult(
         method="2sls",
-        nobs=len(design.sample),
+        nobs=int(design.counts.sum()),
+        ngroups=design.ngroups,
         converged=bool(inference.status == Status.CONVERGED and stages.regressors.kept.all()),
         notes=tuple(notes),
         cov_type=description,
@@ -176,16 +203,17 @@ def _robust(
 
 
 def _moments(params: Array, data: PyTree) -> Array:
-    y, X, Z, groups = data
-    return jax.ops.segment_sum(Z * (y - X @ params)[:, None], groups, len(y))
+    (y, X, Z, groups), (sources, present) = data
+    sums = jax.ops.segment_sum(Z * (y - X @ params)[:, None], groups, len(y))
+    return sums[sources] * present[:, None]
 
 
 def _empirical(baseline: IVResult, stages: Stages, max_iterations: int, notes: Notes) -> IVResult:
     """Empirical likelihood on E z(y − x'β) = 0, from 2SLS. A cluster is one observation."""
     design = baseline._design
-    y, exog, endog, _, _, clusters = design.arrays
+    y, exog, endog, _, mass, copies, clusters = design.arrays
     groups = np.arange(len(y)) if clusters is None else clusters
-    X, count, start = np.hstack([exog, endog]), groups.max() + 1, baseline.params.to_numpy()
+    X, count, start = np.hstack([exog, endog]), int(copies.sum()), baseline.params.to_numpy()
     # Only the span of the instruments matters, and their orthonormal form keeps all of it.
     Z = (stages.instruments if design.endogenous else stages.regressors).X
     if count <= Z.shape[1]:
@@ -193,14 +221,22 @@ def _empirical(baseline: IVResult, stages: Stages, max_iterations: int, notes: N
             f"Empirical likelihood needs more clusters than moments, but there are {count} for "
             f"{counted(Z.shape[1], 'moment')}. Use method='2sls', or fewer columns."
         )
-    data = padded((y, X, Z, groups))
+    if count - len(copies) > _MOST_COPIES:
+        raise DataError(
+            f"Empirical likelihood holds each repeat in memory, and the frequency weights make "
+            f"{count:,}. Use method='2sls', or weight_type='sampling' if they are survey weights."
+        )
+    # Each copy of a row or a cluster is an observation, with its share of the mass.
+    sources = np.repeat(np.arange(len(copies)), copies.astype(int))
+    Z = Z * (mass / copies[groups])[:, None]
+    data = padded((y, X, Z, groups)), padded((sources, np.ones(count)))
     conditions = Conditions(_moments, data, np.asarray(float(count)))
     fit = fit_moments(conditions, start, design.names, notes, max_iterations)
     own: dict[str, Any] = {
-        **{name: getattr(baseline, name) for name in ("nobs", "cov_type", "_outcome")},
+        **{name: getattr(baseline, name) for name in ("nobs", "ngroups", "cov_type", "_outcome")},
         "method": "el",
         "_title": _title("el", design),
-        "_weights": count * fit.probabilities[groups],
+        "_weights": count * fit.probabilities[np.searchsorted(sources, groups)],
         "_residuals": y - X @ fit.params.to_numpy(),
     }
     return EmpiricalLikelihoodIVResult(**vars(baseline) | vars(fit) | own)

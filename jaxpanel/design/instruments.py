@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpanel.design.formula import Expression, parse, split_formula
 from jaxpanel.design.frame import as_frame, column_names
-from jaxpanel.design.outcome import numeric_outcome
+from jaxpanel.design.outcome import Outcome, numeric_outcome
 from jaxpanel.design.rank import note_collinear
-from jaxpanel.design.regression import REGRESSORS
+from jaxpanel.design.regression import REGRESSORS, Design, _check_roles
 from jaxpanel.design.sample import Roles, Sample, read_sample
 from jaxpanel.errors import DataError, FormulaError, Notes, counted, listing
 from jaxpanel.models.iv.reweighting import condition
@@ -35,7 +35,8 @@ class InstrumentDesign:
     """The `arrays` of a fit, whose rows are those of `sample` taken in `order`.
 
     `columns` are the positions, in the regressors' design matrix, of the exogenous columns that
-    are kept and then of the endogenous ones.
+    are kept and then of the endogenous ones. `counts` says how many observations each row of
+    the arrays is, which is one unless there are frequency weights.
     """
 
     sample: Sample
@@ -43,6 +44,8 @@ class InstrumentDesign:
     order: np.ndarray
     columns: list[int]
     instruments: list[str]
+    counts: np.ndarray
+    ngroups: int | None
 
     @property
     def names(self) -> list[str]:
@@ -55,7 +58,8 @@ class InstrumentDesign:
     @property
     def has_intercept(self) -> bool:
         """Whether the exogenous columns span a constant, as a full set of dummies does."""
-        return not _independent(np.column_stack([self.arrays.exog, self.arrays.mask]), True)[-1]
+        exog, mass = self.arrays.exog, self.arrays.mass
+        return not _independent(np.column_stack([exog, np.ones(len(exog))]), mass, True)[-1]
 
 
 def split_sides(right: str) -> Sides:
@@ -92,7 +96,14 @@ def _structure(text: str) -> Iterator[int]:
 
 
 def read_design(
-    formula: str, data: Any, cluster: str | None, robust: tuple[bool, bool], notes: Notes
+    formula: str,
+    data: Any,
+    roles: Roles,
+    notes: Notes,
+    *,
+    frequencies: bool,
+    clustered: bool,
+    robust: tuple[bool, bool],
 ) -> InstrumentDesign:
     """Read, check and name the columns. `robust` says which of the two stages discount outliers."""
     outcome, right = split_formula(formula)
@@ -107,14 +118,16 @@ def read_design(
     exogenous = list(parse(sides.exog, available).formula)
     if sides.endog is not None:
         _check_terms(parse(f"0 + {sides.endog}", available), expressions[_INSTRUMENTS], notes)
-    sample = read_sample(frame, outcome, parts, Roles(cluster=cluster), notes)
+    sample = read_sample(frame, outcome, parts, roles, notes)
     y = numeric_outcome(sample.outcome)
-    _check_size(sample, y)
+    pooled = _pooled(sample, y, frequencies)
+    mass = sample.weights / pooled.weight_scale
+    _check_size(sample, y, pooled.nobs)
 
     X, names = sample.matrices[REGRESSORS], sample.terms[REGRESSORS].names
     inside = _bracketed(sample, REGRESSORS, expressions[REGRESSORS], exogenous)
     columns = np.argsort(inside, kind="stable")
-    kept = _independent(X[:, columns], robust[1])
+    kept = _independent(X[:, columns], mass, robust[1])
     note_collinear([names[j] for j in columns[~kept]], notes)
     columns = columns[kept]
     exog, endog = X[:, columns[~inside[columns]]], X[:, columns[inside[columns]]]
@@ -125,17 +138,30 @@ def read_design(
     excluded: list[str] = []
     if sides.endog is not None:
         outside = _bracketed(sample, _INSTRUMENTS, expressions[_INSTRUMENTS], exogenous)
-        instruments, excluded = _excluded(sample, outside, exog, robust[0], notes)
+        instruments, excluded = _excluded(sample, outside, exog, mass, robust[0], notes)
         _check_order(sides, [names[j] for j in columns[inside[columns]]], excluded)
     # The random subsets of a robust fit are drawn by position, so the rows are put in an order
-    # of their own. The outcome only breaks ties.
+    # of their own. The outcome and the weights only break ties.
     order = np.arange(len(y))
     if robust[1]:
-        order = np.lexsort([y, *instruments.T, *endog.T, *exog.T])
-    clusters = None if cluster is None else sample.clusters[order]
-    mask = np.ones(len(y), bool)
-    arrays = Arrays(y[order], exog[order], endog[order], instruments[order], mask, clusters)
-    return InstrumentDesign(sample, arrays, order, columns.tolist(), excluded)
+        order = np.lexsort([mass, y, *instruments.T, *endog.T, *exog.T])
+    clusters = sample.clusters[order] if clustered else None
+    copies = pooled.copies(sample.clusters) if clustered else pooled.copies(pooled.units)[order]
+    arrays = Arrays(
+        y[order], exog[order], endog[order], instruments[order], mass[order], copies, clusters
+    )
+    counts = arrays.mass if frequencies else np.ones(len(y))
+    return InstrumentDesign(
+        sample, arrays, order, columns.tolist(), excluded, counts, pooled.ngroups
+    )
+
+
+def _pooled(sample: Sample, y: np.ndarray, frequencies: bool) -> Design:
+    """The rows as a pooled likelihood fit sees them, so that weights and units mean the same."""
+    rows, columns = (np.ones(size, bool) for size in sample.matrices[REGRESSORS].shape)
+    design = Design(sample, Outcome(y), True, 0, None, frequencies, rows, columns)
+    _check_roles(design)
+    return design
 
 
 def _check_terms(endogenous: Expression, exogenous: Expression, notes: Notes) -> None:
@@ -157,11 +183,11 @@ def _check_terms(endogenous: Expression, exogenous: Expression, notes: Notes) ->
                 )
 
 
-def _check_size(sample: Sample, y: np.ndarray) -> None:
+def _check_size(sample: Sample, y: np.ndarray, nobs: int) -> None:
     width = max(matrix.shape[1] for matrix in sample.matrices.values())
-    if len(y) <= width:
+    if nobs <= width:
         raise DataError(
-            f"The model needs more rows than columns, but has {counted(len(y), 'row')} and "
+            f"The model needs more rows than columns, but has {counted(nobs, 'row')} and "
             f"{counted(width, 'column')} of regressors or instruments. Use fewer terms."
         )
     if np.ptp(y) == 0:
@@ -182,12 +208,17 @@ def _bracketed(sample: Sample, part: str, whole: Expression, exogenous: Sequence
 
 
 def _excluded(
-    sample: Sample, chosen: np.ndarray, exog: np.ndarray, robust: bool, notes: Notes
+    sample: Sample,
+    chosen: np.ndarray,
+    exog: np.ndarray,
+    mass: np.ndarray,
+    robust: bool,
+    notes: Notes,
 ) -> tuple[np.ndarray, list[str]]:
     """The excluded instruments that add to the rank, and their names."""
     Z = sample.matrices[_INSTRUMENTS][:, chosen]
     names = np.array(sample.terms[_INSTRUMENTS].names, object)[chosen]
-    kept = _independent(np.hstack([exog, Z]), robust)[exog.shape[1] :]
+    kept = _independent(np.hstack([exog, Z]), mass, robust)[exog.shape[1] :]
     note_collinear(list(names[~kept]), notes, "the exogenous regressors and earlier instruments")
     return Z[:, kept], list(names[kept])
 
@@ -207,7 +238,7 @@ def _check_order(sides: Sides, endogenous: Sequence[str], excluded: Sequence[str
         )
 
 
-def _independent(columns: np.ndarray, robust: bool) -> np.ndarray:
+def _independent(columns: np.ndarray, mass: np.ndarray, robust: bool) -> np.ndarray:
     """Which columns add to the rank, judged as the fit will judge them."""
     with np.errstate(all="ignore"):
-        return condition(columns, np.ones(len(columns), bool), robust, columns).kept
+        return condition(columns, mass, robust, columns).kept

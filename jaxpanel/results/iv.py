@@ -70,7 +70,7 @@ class IVResult(Result):
         """The weight that each row has in the end, on the data's index; NaN if it was dropped.
 
         A robust fit's weights fall from 1 to 0 as the residual grows. Under "el" they are the
-        implied probabilities, relative to equal ones.
+        implied probabilities, relative to equal ones. They multiply any `weights=` of the fit.
         """
         return self._by_row(self._weights, "weight")
 
@@ -79,7 +79,7 @@ class IVResult(Result):
         """Each row's weight in the first stage of each endogenous column."""
         names = self._design.endogenous
         weights = self._first_weights
-        weights = np.ones((self.nobs, len(names))) if weights is None else weights
+        weights = np.ones((len(self._weights), len(names))) if weights is None else weights
         columns = {n: self._by_row(w, n).to_numpy() for n, w in zip(names, weights.T, strict=True)}
         return pd.DataFrame(columns, index=self._design.sample.index)
 
@@ -168,8 +168,8 @@ class IVResult(Result):
     def _sample_facts(self) -> list[Fact]:
         facts = super()._sample_facts()
         if self.scale is not None:
-            count = np.sum(self._weights < _DISCOUNTED)
-            facts.append((f"Weights below {_DISCOUNTED}", f"{count:,}"))
+            count = self._design.counts @ (self._weights < _DISCOUNTED)
+            facts.append((f"Weights below {_DISCOUNTED}", f"{count:,.0f}"))
         return facts
 
     def _tables(self, level: float) -> Sequence[Table]:

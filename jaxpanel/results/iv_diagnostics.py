@@ -30,7 +30,8 @@ def first_stage_table(
     excluded, freedom = len(explained), plain.instruments.freedom
 
     def classical(contrast: np.ndarray, df: int) -> float:
-        return np.sum((explained @ contrast) ** 2) / df / np.sum((errors @ contrast) ** 2) * freedom
+        variance = design.arrays.mass @ (errors @ contrast) ** 2 / freedom
+        return np.sum((explained @ contrast) ** 2) / df / variance
 
     def row(j: int) -> dict[str, float]:
         alone, others = np.eye(count)[j], np.arange(count) != j
@@ -76,16 +77,24 @@ def overidentification_test(arrays: Arrays, plain: Stages, cov: str) -> Hypothes
     df = Z.shape[1] - X.shape[1]
     if df < 1:
         return None
-    errors = _errors(arrays, plain)
     # The combinations of the moments that no choice of coefficients can move.
-    spare = Z @ np.linalg.svd(Z.T @ X)[0][:, -df:]
-    scores, _ = by_cluster(spare * errors[:, None], arrays)
-    name, variance = "Hansen's J", scores.T @ scores
+    spare = Z @ np.linalg.svd((arrays.mass * Z.T) @ X)[0][:, -df:]
+    name = "Sargan's test" if cov == "classical" else "Hansen's J"
+    return _score_test(f"{name} of over-identification", spare, _errors(arrays, plain), arrays, cov)
+
+
+def _score_test(
+    name: str, columns: np.ndarray, errors: np.ndarray, arrays: Arrays, cov: str
+) -> HypothesisTest:
+    """The test that `errors` are uncorrelated with some orthonormal `columns`."""
+    scores, df = by_cluster(columns * errors[:, None], arrays), columns.shape[1]
+    variance = (scores.T / arrays.copies) @ scores
     if cov == "classical":
-        name, variance = "Sargan's test", np.eye(df) * np.mean(errors**2)
-    name += " of over-identification"
-    statistic, rank, _ = quadratic_form(errors @ spare, variance, np.sqrt(np.diagonal(variance)))
-    if rank < df or len(scores) <= df:
+        variance = np.eye(df) * np.average(errors**2, weights=arrays.mass)
+    statistic, rank, _ = quadratic_form(
+        scores.sum(axis=0), variance, np.sqrt(np.diagonal(variance))
+    )
+    if rank < df or arrays.copies.sum() <= df:
         return chi2_test(name, np.nan, df, ["There are too few clusters or rows for this test."])
     return chi2_test(name, statistic, df)
 

@@ -12,7 +12,7 @@ from jaxpanel.models.estimate import Estimate
 from jaxpanel.models.iv.inference import Inference, infer
 from jaxpanel.models.iv.s_estimate import Search
 from jaxpanel.models.iv.stages import Arrays, Stages, fit_stages
-from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.backend import Array, group_sums
 
 Covariance = Literal["robust", "classical", "cluster"]
 _SUBSETS = 500
@@ -124,9 +124,7 @@ class IV(eqx.Module):
                 raise DataError(f"{name} has shape {np.shape(values)}, but y has {np.shape(y)}.")
         self._check_columns(exog.shape[1], endog.shape[1], instruments.shape[1])
         mask, clusters = (None if a is None else jnp.asarray(a) for a in (mask, clusters))
-        return _estimate(
-            self, Arrays(jnp.asarray(y), exog, endog, instruments, mask, clusters), cov
-        )
+        return _estimate(self, (jnp.asarray(y), exog, endog, instruments), mask, clusters, cov)
 
     def _check_columns(self, exog: int, endog: int, instruments: int) -> None:
         if not exog + endog:
@@ -151,15 +149,18 @@ class IV(eqx.Module):
 
 
 def read_covariance(
-    method: str, cov: Covariance | None, clustered: bool, option: str
+    method: str, cov: Covariance | None, clustered: bool, option: str, grouped: bool = False
 ) -> Covariance:
-    """The covariance asked for, else the default. `option` is the one that gives the clusters."""
+    """The covariance asked for, else the default. `option` is the one that gives the clusters.
+
+    Rows that are `grouped` into units are clustered by them unless `cov` says otherwise.
+    """
     if cov is None:
-        return "cluster" if clustered else "robust"
+        return "cluster" if clustered or grouped else "robust"
     check_choice("cov", cov, ("robust", "classical", "cluster"))
     if cov == "classical" and method != "2sls":
         raise OptionError("cov='classical' is for method='2sls'; use 'robust' or 'cluster'.")
-    if cov == "cluster" and not clustered:
+    if cov == "cluster" and not (clustered or grouped):
         raise OptionError(f"cov='cluster' needs {option}.")
     if cov != "cluster" and clustered:
         raise OptionError(f"cov={cov!r} would ignore the clusters; use cov='cluster'.")
@@ -174,14 +175,18 @@ def _columns(name: str, values: Array | None, rows: int) -> Array:
 
 
 @eqx.filter_jit
-def _estimate(model: IV, given: Arrays, cov: str) -> Estimate:
-    count = len(given.y)
-    mask = jnp.ones(count, bool) if given.mask is None else given.mask.astype(bool)
-    y, exog, endog, instruments = (jnp.where(mask, a.T.astype(float), 0.0).T for a in given[:4])
-    clusters = given.clusters
+def _estimate(
+    model: IV, data: tuple[Array, ...], mask: Array, clusters: Array, cov: str
+) -> Estimate:
+    count = len(data[0])
+    mask = jnp.ones(count, bool) if mask is None else mask.astype(bool)
+    y, exog, endog, instruments = (jnp.where(mask, a.T.astype(float), 0.0).T for a in data)
+    mass = copies = mask.astype(float)
     if clusters is not None:
+        # A program cannot know how many clusters there are, only that there are at most n.
         clusters = jnp.unique(clusters, return_inverse=True, size=count)[1]
-    stages, inference = model._fit(Arrays(y, exog, endog, instruments, mask, clusters), cov)
+        copies = jnp.minimum(group_sums(mass, clusters, count), 1.0)
+    stages, inference = model._fit(Arrays(y, exog, endog, instruments, mass, copies, clusters), cov)
 
     kept = stages.regressors.kept
     extras = {"2sls": (), "mm": ("scale",), "esl": ("scale", "h")}[model.method]

@@ -27,21 +27,23 @@ def infer(arrays: Arrays, stages: Stages, cov: str) -> Inference:
     """The two-step sandwich with the factor n/(n − p); if "classical", σ²(X̂'X̂)⁻¹."""
     xp, (instruments, first, regressors, second, *_) = namespace(arrays), stages
     Z, X, basis = instruments.X, regressors.X, regressors.basis
-    split, count = first.coefficients.size, arrays.mask.sum()
+    split, count = first.coefficients.size, arrays.mass.sum()
     slopes = stages.params[arrays.exog.shape[1] :]
 
-    rows = padded((Z, X, first.residuals, second.residuals))
-    jacobian = xp.asarray(_jacobian(first.loss, second.loss, slopes, *rows))
+    rows = padded((Z, X, first.residuals, second.residuals, arrays.mass))
+    jacobian = xp.asarray(_jacobian(first.loss, second.loss, slopes, rows))
     bread, definite = _bread(jacobian, xp.repeat(instruments.kept, len(slopes)), regressors.kept)
     first_scores = Z[:, :, None] * first.loss.score(first.residuals)[:, None]
     second_scores = X * second.loss.score(second.residuals)[:, None]
     scores = xp.hstack([first_scores.reshape(len(X), split), second_scores])
     # Summing influences keeps the digits that the two stages' scores would lose in cancelling.
-    joint = (count - 1) * sandwich(xp.eye(len(bread)), *by_cluster(scores @ bread.T, arrays))
+    joint = (count - 1) * sandwich(
+        xp.eye(len(bread)), by_cluster(scores @ bread.T, arrays), arrays.copies
+    )
     first_cov, inner = joint[:split, :split], joint[split:, split:]
     if cov == "classical":
         errors = second.residuals - first.residuals @ slopes
-        inner = bread[split:, split:] * (errors @ errors)
+        inner = bread[split:, split:] * (arrays.mass @ errors**2)
     outer = basis @ inner @ basis.T / regressors.freedom
 
     status = xp.where(xp.isfinite(outer.sum() + stages.params.sum()), 0, Status.NOT_FINITE)
@@ -51,33 +53,29 @@ def infer(arrays: Arrays, stages: Stages, cov: str) -> Inference:
     return Inference(xp.where(usable, outer, np.nan), first_cov / instruments.freedom, status)
 
 
-def by_cluster(scores: Array, arrays: Arrays) -> tuple[Array, Array]:
-    """The scores of the independent rows or clusters, and 1 for those that are present."""
-    present = 1.0 * arrays.mask
+def by_cluster(scores: Array, arrays: Arrays) -> Array:
+    """The total score of each cluster, or of each row, over all its copies."""
+    scores = arrays.mass[:, None] * scores
     if arrays.clusters is None:
-        return scores, present
-    # A program cannot know how many clusters there are, only that there are at most n.
-    count = len(present) if namespace(scores) is jnp else arrays.clusters.max() + 1
-    sizes = group_sums(present, arrays.clusters, count)
-    return group_sums(scores, arrays.clusters, count), 1.0 * (sizes > 0)
+        return scores
+    return group_sums(scores, arrays.clusters, len(arrays.copies))
 
 
 @jax.jit
-def _jacobian(
-    first_loss: Loss, loss: Loss, slopes: Array, Z: Array, X: Array, errors: Array, residuals: Array
-) -> Array:
+def _jacobian(first_loss: Loss, loss: Loss, slopes: Array, rows: tuple[Array, ...]) -> Array:
     """The Jacobian of Σ z ψ₁(e) and Σ x̂ ψ(v) in the coefficients of both stages.
 
     The x̂ that multiplies ψ(v) is an instrument and stays fixed, as do the scales and h: their
     terms have mean zero.
     """
+    Z, X, errors, residuals, mass = rows
     shape = Z.shape[1], len(slopes)
     split = shape[0] * shape[1]
 
     def equations(shift: Array) -> Array:
         fitted = Z @ shift[:split].reshape(shape)
-        first = Z.T @ first_loss.score(errors - fitted)
-        second = X.T @ loss.score(residuals - X @ shift[split:] - fitted @ slopes)
+        first = (mass * Z.T) @ first_loss.score(errors - fitted)
+        second = (mass * X.T) @ loss.score(residuals - X @ shift[split:] - fitted @ slopes)
         return jnp.concatenate([first.ravel(), second])
 
     return jax.jacfwd(equations)(jnp.zeros(split + X.shape[1]))

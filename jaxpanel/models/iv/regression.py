@@ -39,10 +39,11 @@ class _Descent(NamedTuple):
 
 def least_squares(regressors: Regressors, y: Array) -> Regression:
     """Least squares on regressors that are orthonormal."""
-    xp, X = namespace(y), regressors.X
-    coefficients = y @ X
+    xp, X, mass = namespace(y), regressors.X, regressors.mass
+    coefficients = (mass * y) @ X
     # A second projection removes what rounding left of the columns' correlation.
-    coefficients = _solution(regressors, y, Squared(), coefficients + (y - X @ coefficients) @ X)
+    coefficients += (mass * (y - X @ coefficients)) @ X
+    coefficients = _solution(regressors, y, Squared(), coefficients)
     scale, zero = xp.asarray(np.nan), xp.asarray(0)
     return Regression(coefficients, y - X @ coefficients, Squared(), scale, zero, zero)
 
@@ -56,8 +57,8 @@ def mm(regressors: Regressors, y: Array, search: Search) -> Regression:
     still, origin, weighting = frozen((regressors, start, loss))
 
     def attempt(shift: Array) -> tuple[_Descent, Array]:
-        descent = _reweight(still.X, origin, weighting, shift, search.max_iterations)
-        return descent, weighting.value(origin.residuals - still.X @ descent.shift).sum()
+        descent = _reweight(still, origin, weighting, shift, search.max_iterations)
+        return descent, weighting.value(origin.residuals - still.X @ descent.shift) @ still.mass
 
     shifts = xp.stack([xp.zeros_like(coefficients), _recentring(still, origin)])
     descents, totals = each(xp, attempt, shifts)
@@ -70,20 +71,25 @@ def descend(
 ) -> Regression:
     """The minimum of `loss` that reweighted least squares reaches from `start`."""
     zero = namespace(y).zeros_like(start.coefficients)
-    descent = _reweight(frozen(regressors.X), frozen(start), frozen(loss), zero, limit)
+    descent = _reweight(frozen(regressors), frozen(start), frozen(loss), zero, limit)
     return _arrived(regressors, y, start, loss, descent)
 
 
 def _reweight(
-    X: Array, start: Regression, loss: Loss, shift: Array, limit: int, tolerance: float = _TOLERANCE
+    regressors: Regressors,
+    start: Regression,
+    loss: Loss,
+    shift: Array,
+    limit: int,
+    tolerance: float = _TOLERANCE,
 ) -> _Descent:
     """No step can raise the loss. A Newton step could leap to another of its many minima."""
-    xp = namespace(X)
+    xp, X = namespace(regressors), regressors.X
 
     def advance(state: _Descent) -> _Descent:
         # Working from the start's residuals keeps the level of y out of the rounding error.
         left = start.residuals - X @ state.shift
-        weights = loss.weight(left)
+        weights = regressors.mass * loss.weight(left)
         step = weighted_step(X, left, weights)
         moved = xp.max(xp.abs(X @ step) * (weights > 0))
         return _Descent(state.shift + step, moved > tolerance * start.scale, state.steps + 1)
@@ -101,11 +107,12 @@ def _recentring(regressors: Regressors, start: Regression) -> Array:
     xp, columns = namespace(start.residuals), regressors.original
     coded = (columns == 0) | (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))
     is_dummy = regressors.kept & coded.all(axis=0)
-    dummies = xp.where(is_dummy, columns, 0.0)
+    dummies = regressors._replace(X=xp.where(is_dummy, columns, 0.0))
     # An intercept alone needs no help.
     limit = xp.where(is_dummy.sum() > 1, _HUBER_STEPS, 0)
     descent = _reweight(dummies, start, Huber(start.scale), xp.zeros(len(is_dummy)), limit, 0.05)
-    return weighted_step(regressors.X, dummies @ descent.shift, start.loss.weight(start.residuals))
+    weights = regressors.mass * start.loss.weight(start.residuals)
+    return weighted_step(regressors.X, dummies.X @ descent.shift, weights)
 
 
 def _arrived(
@@ -123,9 +130,9 @@ def _solution(regressors: Regressors, y: Array, loss: Loss, coefficients: Array)
     """`coefficients`, differentiable as the root of the loss's normal equations."""
     if namespace(y) is not jnp:
         return coefficients
-    return implicit_root(_normal_equations, coefficients, (regressors.X, y, loss), regressors.kept)
+    return implicit_root(_normal_equations, coefficients, (regressors, y, loss), regressors.kept)
 
 
 def _normal_equations(coefficients: Array, args: PyTree) -> Array:
-    X, y, loss = args
-    return loss.score(y - X @ coefficients) @ X
+    regressors, y, loss = args
+    return (regressors.mass * loss.score(y - regressors.X @ coefficients)) @ regressors.X

@@ -1,6 +1,7 @@
 """Reweighted least squares, and the sort-free tools that the robust fits share.
 
-Everything here takes NumPy or JAX arrays. Rows that are left out hold zeros.
+Everything here takes NumPy or JAX arrays. A row's `mass` is the number of rows that it stands for;
+rows that are left out have none, and hold zeros.
 """
 
 from typing import NamedTuple
@@ -26,17 +27,17 @@ class Regressors(NamedTuple):
     X: Array
     basis: Array
     kept: Array
-    mask: Array
+    mass: Array
     original: Array
 
     @property
     def freedom(self) -> Array:
         """The residual degrees of freedom."""
-        return self.mask.sum() - self.kept.sum()
+        return self.mass.sum() - self.kept.sum()
 
 
-def condition(columns: Array, mask: Array, robust: bool, reference: Array) -> Regressors:
-    """Make `columns` orthonormal; if `robust`, over the bulk of the rows rather than all.
+def condition(columns: Array, mass: Array, robust: bool, reference: Array) -> Regressors:
+    """Make `columns` orthonormal under `mass`; if `robust`, over the bulk of the rows rather than all.
 
     Rank is judged against the size of the `reference` columns, so that a fitted value which is
     only rounding error counts as zero.
@@ -50,11 +51,12 @@ def condition(columns: Array, mask: Array, robust: bool, reference: Array) -> Re
         excess = xp.abs(still) / (10 * typical_size(still.T))
         shrink = 1 / xp.max(excess, axis=1, keepdims=True, initial=1.0)
         still, reference = still * shrink, reference * shrink
-    centred = xp.where(mask[:, None], reference - reference.sum(axis=0) / mask.sum(), 0.0)
-    spread, size = (xp.linalg.norm(a, axis=0) for a in (centred, reference))
+    root, centred = xp.sqrt(mass)[:, None], reference - mass @ reference / mass.sum()
+    spread, size = (xp.linalg.norm(root * a, axis=0) for a in (centred, reference))
+    still = root * still
     # On the host the triangular factor stands in for the rows, and is far faster.
     basis, kept = orthonormalize(np.linalg.qr(still, mode="r") if xp is np else still, spread, size)
-    return Regressors(columns @ basis, basis, kept, mask, columns)
+    return Regressors(columns @ basis, basis, kept, mass, columns)
 
 
 def weighted_step(X: Array, residuals: Array, weights: Array) -> Array:
@@ -74,7 +76,7 @@ def weighted_step(X: Array, residuals: Array, weights: Array) -> Array:
     return solve(gram, target)
 
 
-def exceeded_by(sizes: Array, count: Array) -> Array:
+def exceeded_by(sizes: Array, count: Array, mass: Array = 1.0) -> Array:
     """To within 10%, the value that `count` of the `sizes` exceed, along their last axis.
 
     It is found by bisecting the exponent, as sorting would take most of a robust fit's time.
@@ -83,7 +85,7 @@ def exceeded_by(sizes: Array, count: Array) -> Array:
 
     def halve(step: Array, upper: Array) -> Array:
         trial = upper * 0.5 ** (512 * 0.5**step)
-        above = xp.where(sizes > trial[..., None], 1.0, 0.0).sum(axis=-1)
+        above = xp.where(sizes > trial[..., None], mass, 0.0).sum(axis=-1)
         return xp.where(above > count, upper, trial)
 
     return for_loop(xp, 13, halve, sizes.max(axis=-1))

@@ -45,6 +45,7 @@ class Candidates(NamedTuple):
 class _Problem(NamedTuple):
     X: Array
     y: Array
+    mass: Array
     freedom: Array
     floor: Array
 
@@ -53,9 +54,11 @@ def s_estimate(regressors: Regressors, y: Array, search: Search) -> tuple[Candid
     """The S-estimate and its status. The scale s solves Σ ρ(r/s) = (n − p)/2."""
     xp = namespace(y)
     X, outcome = frozen((regressors.X, y))
-    problem = _Problem(X, outcome, regressors.freedom, _ZERO * typical_size(outcome))
+    problem = _Problem(
+        X, outcome, regressors.mass, regressors.freedom, _ZERO * typical_size(outcome)
+    )
     random = np.random.default_rng(search.seed)
-    starts = _screen(_thinned(problem, regressors.mask, random), search.subsets, random)
+    starts = _screen(_thinned(problem, random), search.subsets, random)
     best, settled = _converge(problem, starts, search.max_iterations)
     status = xp.where(settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = xp.where(best.scale > problem.floor, status, Status.ZERO_SCALE)
@@ -69,8 +72,8 @@ def s_estimate(regressors: Regressors, y: Array, search: Search) -> tuple[Candid
 def _equations(root: Array, args: PyTree) -> Array:
     regressors, y = args
     residuals, loss = y - regressors.X @ root[:-1], Bisquare(_CUTOFF * root[-1])
-    balance = loss.value(residuals).sum() - regressors.freedom / 2
-    return jnp.append(loss.score(residuals) @ regressors.X, balance)
+    balance = loss.value(residuals) @ regressors.mass - regressors.freedom / 2
+    return jnp.append((regressors.mass * loss.score(residuals)) @ regressors.X, balance)
 
 
 def _exact_fits(problem: _Problem, draws: Array) -> tuple[Array, Array]:
@@ -112,17 +115,20 @@ def _draw(usable: Array, draws: Array) -> Array:
     return (xp.where(usable, tickets, 0).max(axis=1) % 2**bits).astype(int)
 
 
-def _thinned(problem: _Problem, mask: Array, random: np.random.Generator) -> _Problem:
+def _thinned(problem: _Problem, random: np.random.Generator) -> _Problem:
     """A long sample cut down for screening: rows spread over it, and some that give full rank."""
-    xp, width = namespace(problem.X), problem.X.shape[1]
+    xp, width, mass = namespace(problem.X), problem.X.shape[1], problem.mass
     count = max(_SCREENING_ROWS, 10 * width)
-    if len(mask) <= count:
+    if len(mass) <= count:
         return problem
-    positions = (np.arange(count) + random.random(count)) / count * mask.sum()
-    spread = xp.searchsorted(xp.cumsum(mask), positions, side="right")
+    positions = (np.arange(count) + random.random(count)) / count * mass.sum()
+    spread = xp.searchsorted(xp.cumsum(mass), positions, side="right")
     _, pivots = _exact_fits(problem, xp.asarray(random.random((_FINALISTS, width, 2))))
     rows = xp.concatenate([spread, pivots.ravel()])
-    return _Problem(problem.X[rows], problem.y[rows], len(rows) - width, problem.floor)
+    # The rows were drawn in proportion to their mass, so each now counts once.
+    return _Problem(
+        problem.X[rows], problem.y[rows], xp.ones(len(rows)), len(rows) - width, problem.floor
+    )
 
 
 def _screen(problem: _Problem, subsets: int, random: np.random.Generator) -> Array:
@@ -140,7 +146,8 @@ def _screen(problem: _Problem, subsets: int, random: np.random.Generator) -> Arr
 
 def _with_scale(problem: _Problem, coefficients: Array) -> Candidates:
     xp = namespace(coefficients)
-    median = exceeded_by(xp.abs(problem.y - coefficients @ problem.X.T), problem.freedom / 2)
+    sizes = xp.abs(problem.y - coefficients @ problem.X.T)
+    median = exceeded_by(sizes, problem.freedom / 2, problem.mass)
     return Candidates(coefficients, xp.maximum(median / _NORMAL_QUARTILE, problem.floor / 2))
 
 
@@ -149,8 +156,9 @@ def _improve(problem: _Problem, fits: Candidates) -> Candidates:
     X, y, xp = problem.X, problem.y, namespace(problem.X)
     loss = Bisquare(_CUTOFF * fits.scale[:, None])
     residuals = y - fits.coefficients @ X.T
-    coefficients = fits.coefficients + weighted_step(X, residuals, loss.weight(residuals))
-    total = loss.value(y - coefficients @ X.T).sum(axis=1)
+    weights = problem.mass * loss.weight(residuals)
+    coefficients = fits.coefficients + weighted_step(X, residuals, weights)
+    total = loss.value(y - coefficients @ X.T) @ problem.mass
     scale = xp.maximum(fits.scale * xp.sqrt(2 * total / problem.freedom), problem.floor / 2)
     return Candidates(coefficients, xp.where(xp.isnan(scale), np.inf, scale))
 

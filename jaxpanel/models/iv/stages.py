@@ -14,13 +14,18 @@ from jaxpanel.numerics.status import Status
 
 
 class Arrays(NamedTuple):
-    """The data, with zeros in the rows outside `mask`. `clusters` are numbered from zero."""
+    """The data. Each row counts `mass` times, and one of no mass holds zeros.
+
+    `clusters` are numbered from zero. `copies` says how many independent clusters, or rows if
+    there are none, each of them stands for.
+    """
 
     y: Array
     exog: Array
     endog: Array
     instruments: Array
-    mask: Array
+    mass: Array
+    copies: Array
     clusters: Array | None = None
 
 
@@ -44,18 +49,18 @@ def fit_stages(
     arrays: Arrays, method: str, first_stage: str, h: str | float, search: Search
 ) -> Stages:
     """Regress the endogenous columns on the instruments, then y on what they predict."""
-    xp, (y, exog, endog, excluded, mask, _) = namespace(arrays), arrays
+    xp, (y, exog, endog, excluded, mass, *_) = namespace(arrays), arrays
     Z = xp.hstack([exog, excluded]) if endog.shape[1] else excluded
-    instruments = condition(Z, mask, first_stage == "mm", Z)
+    instruments = condition(Z, mass, first_stage == "mm", Z)
     first = _first_stage(instruments, endog, first_stage, search)
     fitted = xp.hstack([exog, instruments.X @ first.coefficients])
-    regressors = condition(fitted, mask, method != "2sls", xp.hstack([exog, endog]))
+    regressors = condition(fitted, mass, method != "2sls", xp.hstack([exog, endog]))
     second = least_squares(regressors, y) if method == "2sls" else mm(regressors, y, search)
 
     width = xp.asarray(np.nan)
     if method == "esl":
         slopes = (regressors.basis @ second.coefficients)[exog.shape[1] :]
-        width = choose_h(h, second, first, slopes, mask) if isinstance(h, str) else xp.asarray(h)
+        width = choose_h(h, second, first, slopes, mass) if isinstance(h, str) else xp.asarray(h)
         second = descend(regressors, y, second, ExponentialSquared(width), search.max_iterations)
 
     status = second.status
