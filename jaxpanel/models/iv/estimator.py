@@ -11,7 +11,8 @@ from jaxpanel.errors import DataError, OptionError, check_choice, check_count
 from jaxpanel.models.estimate import Estimate
 from jaxpanel.models.iv.inference import Inference, infer
 from jaxpanel.models.iv.s_estimate import Search
-from jaxpanel.models.iv.stages import Arrays, Stages, fit_stages
+from jaxpanel.models.iv.stages import Arrays, Stages, fit_stages, with_esl
+from jaxpanel.models.iv.tuning import choose_h
 from jaxpanel.numerics.backend import Array, group_sums
 
 Covariance = Literal["robust", "classical", "cluster"]
@@ -141,10 +142,13 @@ class IV(eqx.Module):
 
     def _fit(self, arrays: Arrays, cov: str) -> tuple[Stages, Inference]:
         """The fit itself: on the host for NumPy arrays, traced for JAX arrays."""
-        h = self.h if isinstance(self.h, str) else float(self.h)
-        search = Search(self.subsets, self.seed, self.max_iterations)
+        limit = self.max_iterations
+        search = Search(self.subsets, self.seed, limit)
         with np.errstate(all="ignore"):
-            stages = fit_stages(arrays, self.method, self.first_stage, h, search)
+            stages = fit_stages(arrays, self.method != "2sls", self.first_stage, search)
+            if self.method == "esl":
+                h = choose_h(self.h, arrays, stages, cov, limit)
+                stages = with_esl(arrays.y, stages, h, limit)
             return stages, infer(arrays, stages, cov)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpanel.models.iv.losses import Bisquare, Huber, Loss, Squared
 from jaxpanel.models.iv.reweighting import Regressors, weighted_step
-from jaxpanel.models.iv.s_estimate import Search, s_estimate
-from jaxpanel.numerics.backend import Array, PyTree, each, namespace, while_loop
+from jaxpanel.models.iv.s_estimate import CUTOFF, Search, s_estimate
+from jaxpanel.numerics.backend import Array, PyTree, each, namespace, select, while_loop
 from jaxpanel.numerics.implicit import frozen, implicit_root
 from jaxpanel.numerics.status import Status
 
@@ -16,6 +16,7 @@ from jaxpanel.numerics.status import Status
 _EFFICIENT_CUTOFF = 4.685
 _TOLERANCE = 1e-8
 _HUBER_STEPS = 200
+_ROUNDS = 2
 
 
 class Regression(NamedTuple):
@@ -52,9 +53,8 @@ def mm(regressors: Regressors, y: Array, search: Search) -> Regression:
     """Yohai's (1987) MM-estimate: an efficient bisquare fit from the S-estimate, at its scale."""
     xp = namespace(y)
     (coefficients, scale), status = s_estimate(regressors, y, search)
-    loss = Bisquare(_EFFICIENT_CUTOFF * scale)
-    start = Regression(coefficients, y - regressors.X @ coefficients, loss, scale, status, 0)
-    still, origin, weighting = frozen((regressors, start, loss))
+    start = _bisquare_at(regressors, y, xp.append(coefficients, scale), status, 0)
+    still, origin, weighting = frozen((regressors, start, start.loss))
 
     def attempt(shift: Array) -> tuple[_Descent, Array]:
         descent = _reweight(still, origin, weighting, shift, search.max_iterations)
@@ -63,7 +63,66 @@ def mm(regressors: Regressors, y: Array, search: Search) -> Regression:
     shifts = xp.stack([xp.zeros_like(coefficients), _recentring(still, origin)])
     descents, totals = each(xp, attempt, shifts)
     better = xp.where(totals[1] < totals[0] - 1e-6, 1, 0)
-    return _arrived(regressors, y, start, loss, _Descent(*(part[better] for part in descents)))
+    fit = _arrived(regressors, y, start, start.loss, _Descent(*(part[better] for part in descents)))
+    return fit if regressors.few else _rescaled(regressors, y, fit, search.max_iterations)
+
+
+def _bisquare_at(
+    regressors: Regressors, y: Array, root: Array, status: Array, iterations: Array
+) -> Regression:
+    """The fit whose coefficients and then scale are `root`, under the efficient loss."""
+    residuals, loss = y - regressors.X @ root[:-1], Bisquare(_EFFICIENT_CUTOFF * root[-1])
+    return Regression(root[:-1], residuals, loss, root[-1], status, iterations)
+
+
+def _rescaled(regressors: Regressors, y: Array, fit: Regression, limit: int) -> Regression:
+    """Among crowded regressors, the bisquare fit at the scale of its own residuals; else `fit`.
+
+    There the S-scale is too small and has countless local minima, each through other rows, so the
+    seed decides which one is found. The efficient fit is smooth enough to forget that.
+    """
+    xp, (still, outcome, fit_still) = namespace(y), frozen((regressors, y, fit))
+    needed = still.crowded & (fit.status <= Status.ITERATION_LIMIT)
+
+    def attempt(state: tuple[Regression, Array, Array]) -> tuple[Regression, Array, Array]:
+        start, _, rounds = state
+        # A row that is fitted exactly, as the only one of its group is, says nothing of the scale.
+        rows = still.mass @ (xp.abs(start.residuals) > 1e-6 * start.scale)
+
+        def advance(state: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
+            (shift, _, steps), scale = state
+            descent = _reweight(still, start, Bisquare(_EFFICIENT_CUTOFF * scale), shift, 1)
+            ratio = _scale_ratio(still, start.residuals - still.X @ descent.shift, scale, rows)
+            moving = descent.moving | (xp.abs(ratio - 1) > _TOLERANCE)
+            return _Descent(descent.shift, moving, steps + 1), scale * xp.sqrt(ratio)
+
+        begin = _Descent(_recentring(still, start), xp.asarray(True), xp.asarray(0)), start.scale
+        end, scale = while_loop(xp, lambda s: s[0].moving & (s[0].steps < limit), advance, begin)
+        status = xp.where(end.moving, Status.ITERATION_LIMIT, Status.CONVERGED)
+        root = xp.append(start.coefficients + end.shift, scale)
+        return _bisquare_at(still, outcome, root, status, end.steps), rows, rounds + 1
+
+    state = fit_still, still.mass.sum(), xp.asarray(0)
+    end, rows, _ = while_loop(xp, lambda s: needed & (s[2] < _ROUNDS), attempt, state)
+    root = xp.append(end.coefficients, end.scale)
+    if xp is jnp:
+        free = jnp.append(regressors.kept, True) & needed
+        root = implicit_root(_joint_equations, root, (regressors, y, rows), free)
+    return select(needed, _bisquare_at(regressors, y, root, end.status, end.iterations), fit)
+
+
+def _scale_ratio(regressors: Regressors, residuals: Array, scale: Array, rows: Array) -> Array:
+    """Twice the mean of ρ(r/s) over `rows`, with the residuals made up for what fitting took."""
+    xp = namespace(residuals)
+    shrinkage = xp.sqrt(xp.minimum(regressors.freedom / rows, 1.0))
+    return 2 * Bisquare(CUTOFF * scale * shrinkage).value(residuals) @ regressors.mass / rows
+
+
+def _joint_equations(root: Array, args: PyTree) -> Array:
+    regressors, y, rows = args
+    normal = _normal_equations(root[:-1], (regressors, y, Bisquare(_EFFICIENT_CUTOFF * root[-1])))
+    ratio = _scale_ratio(regressors, y - regressors.X @ root[:-1], root[-1], rows)
+    return jnp.append(normal, ratio - 1)
 
 
 def descend(
@@ -104,10 +163,8 @@ def _recentring(regressors: Regressors, start: Regression) -> Array:
     Among many small groups, an S-estimate passes through an outlier in some and stays there.
     Dummies have no leverage, so a convex loss can safely free them.
     """
-    xp, columns = namespace(start.residuals), regressors.original
-    coded = (columns == 0) | (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))
-    is_dummy = regressors.kept & coded.all(axis=0)
-    dummies = regressors._replace(X=xp.where(is_dummy, columns, 0.0))
+    xp, is_dummy = namespace(start.residuals), regressors.dummies
+    dummies = regressors._replace(X=xp.where(is_dummy, regressors.original, 0.0))
     # An intercept alone needs no help.
     limit = xp.where(is_dummy.sum() > 1, _HUBER_STEPS, 0)
     descent = _reweight(dummies, start, Huber(start.scale), xp.zeros(len(is_dummy)), limit, 0.05)

@@ -16,6 +16,7 @@ from jaxpanel.numerics.linalg import definite_inverse, orthonormalize
 # Keeps a step finite where every row that bears on a coefficient has lost its weight. It damps
 # the step and leaves the solution where it is.
 _RIDGE = 1e-11
+_FEW_COLUMNS = 5
 
 
 class Regressors(NamedTuple):
@@ -34,6 +35,27 @@ class Regressors(NamedTuple):
     def freedom(self) -> Array:
         """The residual degrees of freedom."""
         return self.mass.sum() - self.kept.sum()
+
+    @property
+    def dummies(self) -> Array:
+        """Which columns only code groups, as the intercept does."""
+        columns = self.original
+        ends = (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))
+        return self.kept & (ends | (columns == 0)).all(axis=0)
+
+    @property
+    def few(self) -> bool:
+        """Whether the shape alone rules out `crowded`, so that a program need not allow for it."""
+        return len(self.kept) <= _FEW_COLUMNS
+
+    @property
+    def crowded(self) -> Array:
+        """Whether there are too many coefficients for the theory of robust fits, in which p² ≪ n.
+
+        A dummy counts twice, as its coefficient rests on its own rows alone.
+        """
+        count = self.kept.sum()
+        return (count > _FEW_COLUMNS) & ((count + self.dummies.sum()) ** 2 > self.mass.sum())
 
 
 def condition(columns: Array, mass: Array, robust: bool, reference: Array) -> Regressors:

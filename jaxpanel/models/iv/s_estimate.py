@@ -17,7 +17,7 @@ from jaxpanel.numerics.implicit import frozen, implicit_root
 from jaxpanel.numerics.status import Status
 
 # With this cutoff the scale of normal errors is their standard deviation.
-_CUTOFF = 1.5476
+CUTOFF = 1.5476
 _NORMAL_QUARTILE = 0.6745
 # A scale this small beside the outcome is rounding error.
 _ZERO = 1e-11
@@ -71,7 +71,7 @@ def s_estimate(regressors: Regressors, y: Array, search: Search) -> tuple[Candid
 
 def _equations(root: Array, args: PyTree) -> Array:
     regressors, y = args
-    residuals, loss = y - regressors.X @ root[:-1], Bisquare(_CUTOFF * root[-1])
+    residuals, loss = y - regressors.X @ root[:-1], Bisquare(CUTOFF * root[-1])
     balance = loss.value(residuals) @ regressors.mass - regressors.freedom / 2
     return jnp.append((regressors.mass * loss.score(residuals)) @ regressors.X, balance)
 
@@ -154,7 +154,7 @@ def _with_scale(problem: _Problem, coefficients: Array) -> Candidates:
 def _improve(problem: _Problem, fits: Candidates) -> Candidates:
     """One reweighted least-squares step, then one step towards the scale of the new residuals."""
     X, y, xp = problem.X, problem.y, namespace(problem.X)
-    loss = Bisquare(_CUTOFF * fits.scale[:, None])
+    loss = Bisquare(CUTOFF * fits.scale[:, None])
     residuals = y - fits.coefficients @ X.T
     weights = problem.mass * loss.weight(residuals)
     coefficients = fits.coefficients + weighted_step(X, residuals, weights)

@@ -8,7 +8,6 @@ from jaxpanel.models.iv.losses import ExponentialSquared, Squared
 from jaxpanel.models.iv.regression import Regression, descend, least_squares, mm
 from jaxpanel.models.iv.reweighting import Regressors, condition
 from jaxpanel.models.iv.s_estimate import Search
-from jaxpanel.models.iv.tuning import choose_h
 from jaxpanel.numerics.backend import Array, each, namespace
 from jaxpanel.numerics.status import Status
 
@@ -45,23 +44,15 @@ class Stages(NamedTuple):
         return self.regressors.basis @ self.second.coefficients
 
 
-def fit_stages(
-    arrays: Arrays, method: str, first_stage: str, h: str | float, search: Search
-) -> Stages:
+def fit_stages(arrays: Arrays, robust: bool, first_stage: str, search: Search) -> Stages:
     """Regress the endogenous columns on the instruments, then y on what they predict."""
     xp, (y, exog, endog, excluded, mass, *_) = namespace(arrays), arrays
     Z = xp.hstack([exog, excluded]) if endog.shape[1] else excluded
     instruments = condition(Z, mass, first_stage == "mm", Z)
     first = _first_stage(instruments, endog, first_stage, search)
     fitted = xp.hstack([exog, instruments.X @ first.coefficients])
-    regressors = condition(fitted, mass, method != "2sls", xp.hstack([exog, endog]))
-    second = least_squares(regressors, y) if method == "2sls" else mm(regressors, y, search)
-
-    width = xp.asarray(np.nan)
-    if method == "esl":
-        slopes = (regressors.basis @ second.coefficients)[exog.shape[1] :]
-        width = choose_h(h, second, first, slopes, mass) if isinstance(h, str) else xp.asarray(h)
-        second = descend(regressors, y, second, ExponentialSquared(width), search.max_iterations)
+    regressors = condition(fitted, mass, robust, xp.hstack([exog, endog]))
+    second = mm(regressors, y, search) if robust else least_squares(regressors, y)
 
     status = second.status
     for failed, cause in (
@@ -71,7 +62,14 @@ def fit_stages(
         (~xp.isfinite(y.sum() + exog.sum() + endog.sum() + excluded.sum()), Status.NOT_FINITE),
     ):
         status = xp.where(failed, cause, status)
-    return Stages(instruments, first, regressors, second, width, status)
+    return Stages(instruments, first, regressors, second, xp.asarray(np.nan), status)
+
+
+def with_esl(y: Array, start: Stages, h: Array, limit: int) -> Stages:
+    """The stages with the second refitted, from the MM `start`, by the exponential squared loss."""
+    second = descend(start.regressors, y, start.second, ExponentialSquared(h), limit)
+    status = namespace(y).where(start.status == Status.CONVERGED, second.status, start.status)
+    return start._replace(second=second, h=h, status=status)
 
 
 def _first_stage(instruments: Regressors, endog: Array, method: str, search: Search) -> Regression:
