@@ -127,10 +127,11 @@ def iv(
     diagnostics.caution_failure(Status(int(inference.status)), notes)
     plain = IV()._fit(arrays, cov) if robust else (stages, inference)
     diagnostics.caution_exact(design, plain[0], notes)
+    diagnostics.caution_copies(design, stages, notes)
     strength = diagnostics.first_stage_table(design, plain[0], stages, inference.first_cov)
     diagnostics.caution_weak(strength, cov, first_stage, notes)
     if robust:
-        diagnostics.caution_inconsistent(design, notes)
+        diagnostics.caution_unsuitable(design, stages, inference, notes)
         baseline = _least_squares(design, *plain, cov, remarks)
         return _robust(baseline, model, stages, inference, strength, notes)
     fit = _least_squares(design, stages, inference, cov, notes)

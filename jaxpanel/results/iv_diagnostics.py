@@ -1,12 +1,16 @@
 """The strength of the instruments, their validity, and whether a robust fit suits the data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxpanel.design.instruments import InstrumentDesign
 from jaxpanel.errors import DataError, Notes, counted, listing
-from jaxpanel.models.iv.inference import by_cluster
+from jaxpanel.models.iv.inference import Inference, by_cluster
 from jaxpanel.models.iv.reweighting import typical_size
+from jaxpanel.models.iv.selection import discounted, selection
 from jaxpanel.models.iv.stages import Arrays, Stages
 from jaxpanel.numerics.linalg import vanishes
 from jaxpanel.numerics.status import Status
@@ -15,6 +19,11 @@ from jaxpanel.results.hypothesis import HypothesisTest, chi2_test, quadratic_for
 # The rule of thumb of Staiger and Stock (1997).
 _WEAK = 10
 _FEW_VALUES = 5
+# The share of a column that a first stage leaves when it differs from a copy only by rounding.
+_EXACT = 1e-3
+# How often chance alone may make the rows that a robust fit keeps look selected.
+_FALSE_ALARMS = 1e-3
+_ROWS_PER_COEFFICIENT = 2.5
 
 
 def first_stage_table(
@@ -83,8 +92,36 @@ def overidentification_test(arrays: Arrays, plain: Stages, cov: str) -> Hypothes
     return _score_test(f"{name} of over-identification", spare, _errors(arrays, plain), arrays, cov)
 
 
+def endogeneity_test(arrays: Arrays, cov: str, notes: Notes) -> HypothesisTest:
+    """The gap between 2SLS and OLS against its covariance under the null, at the OLS residuals.
+
+    That gap is a multiple of the residuals' covariance with the first-stage errors, so no
+    difference of two covariances needs inverting.
+    """
+    root = np.sqrt(arrays.mass)[:, None]
+    y, exog, endog, instruments = (root * np.column_stack([a]) for a in arrays[:4])
+    X = np.hstack([exog, endog])
+    basis, exact = _unexplained(exog, endog, _net_of(np.hstack([exog, instruments]), endog))
+    residuals = _net_of(X, y)
+    if not basis.size or vanishes(np.linalg.norm(residuals), np.linalg.norm(y)):
+        raise DataError(
+            "There is nothing to test: the instruments reproduce the regressors exactly, or the "
+            "regressors the outcome, so the two fits are one. See the fit's notes."
+        )
+    if exact.size:
+        notes.append("Each exact first stage takes away a degree of freedom.")
+    columns = np.linalg.qr(_net_of(X, basis))[0] / root
+    name = "Durbin-Wu-Hausman test"
+    return _score_test(name, columns, (residuals / root)[:, 0], arrays, cov, notes)
+
+
 def _score_test(
-    name: str, columns: np.ndarray, errors: np.ndarray, arrays: Arrays, cov: str
+    name: str,
+    columns: np.ndarray,
+    errors: np.ndarray,
+    arrays: Arrays,
+    cov: str,
+    notes: Sequence[str] = (),
 ) -> HypothesisTest:
     """The test that `errors` are uncorrelated with some orthonormal `columns`."""
     scores, df = by_cluster(columns * errors[:, None], arrays), columns.shape[1]
@@ -96,7 +133,7 @@ def _score_test(
     )
     if rank < df or arrays.copies.sum() <= df:
         return chi2_test(name, np.nan, df, ["There are too few clusters or rows for this test."])
-    return chi2_test(name, statistic, df)
+    return chi2_test(name, statistic, df, notes)
 
 
 def caution_exact(design: InstrumentDesign, plain: Stages, notes: Notes) -> None:
@@ -108,12 +145,95 @@ def caution_exact(design: InstrumentDesign, plain: Stages, notes: Notes) -> None
         )
 
 
+def caution_copies(design: InstrumentDesign, stages: Stages, notes: Notes) -> None:
+    """Caution if the instruments reproduce an endogenous column, or a combination of them."""
+    arrays, first, names = design.arrays, stages.first, np.array(design.endogenous)
+    if not len(names):
+        return
+    # A row that is wild in every column would pass for an exact fit, unless it was discounted.
+    root = np.sqrt(arrays.mass * first.loss.weight(first.residuals).min(axis=1))[:, None]
+    _, exact = _unexplained(root * arrays.exog, root * arrays.endog, root * first.residuals)
+    if exact.size:
+        involved = names[(np.abs(exact) > 0.01 * np.abs(exact).max(axis=0)).any(axis=1)]
+        what = "a combination of " * (len(involved) > exact.shape[1]) + ", ".join(involved)
+        notes.caution(
+            f"The instruments reproduce {what} exactly, so the fit treats it as exogenous and "
+            "removes none of its bias. Check that no instrument is a copy of a regressor, or is "
+            "computed from one."
+        )
+
+
+def _unexplained(
+    exog: np.ndarray, endog: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A basis of the first-stage `errors`, and the combinations of scaled `endog` with none."""
+    net = _net_of(exog, endog)
+    size = np.linalg.norm(net, axis=0).clip(1e-300)
+    whiten = np.linalg.pinv(np.linalg.qr(net / size, mode="r"))
+    basis, shares, directions = np.linalg.svd(errors / size @ whiten, full_matrices=False)
+    return basis[:, shares >= _EXACT], whiten @ directions[shares < _EXACT].T
+
+
+def _net_of(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The residuals of `columns` on `X`, whatever the units of X."""
+    basis = np.linalg.qr(X)[0]
+    return columns - basis @ (basis.T @ columns)
+
+
 def _errors(arrays: Arrays, stages: Stages) -> np.ndarray:
     """The residuals at the endogenous regressors' own values."""
     return arrays.y - np.hstack([arrays.exog, arrays.endog]) @ stages.params
 
 
-def caution_inconsistent(design: InstrumentDesign, notes: Notes) -> None:
+def caution_unsuitable(
+    design: InstrumentDesign, stages: Stages, inference: Inference, notes: Notes
+) -> None:
+    """Caution wherever the data do not suit a robust fit."""
+    arrays, first, second = design.arrays, stages.first, stages.second
+    _caution_inconsistent(design, notes)
+    rows, count = design.counts.sum(), len(design.names)
+    if stages.regressors.crowded and rows < _ROWS_PER_COEFFICIENT * count:
+        notes.caution(
+            f"With {counted(rows, 'row')} for {count} coefficients, a robust fit cannot tell which "
+            "rows are the outliers, and may follow them. Use fewer columns; with two rows to a "
+            "unit, fit their differences in place of the dummies."
+        )
+    if inference.status > Status.ITERATION_LIMIT:
+        return
+    names = [*design.names, *design.instruments]
+    columns = np.hstack([arrays.exog, arrays.endog, arrays.instruments])
+    # A row that either stage discounts is lost to the fit.
+    weights = first.loss.weight(first.residuals).prod(axis=1) * second.loss.weight(second.residuals)
+    if lost := discounted(names, columns, weights, design.counts):
+        notes.caution(
+            "The robust fit discounts most of the rows that carry the variation in "
+            f"{listing(lost)}, so the estimates and their errors rest on the few that happen to "
+            "agree. Unless those rows are wrong, use method='2sls'."
+        )
+    if design.endogenous:
+        _caution_selection(design, stages, inference, notes)
+
+
+def _caution_selection(
+    design: InstrumentDesign, stages: Stages, inference: Inference, notes: Notes
+) -> None:
+    """Caution if the weights pick rows by their first-stage error, enough to move a slope."""
+    arrays, own = design.arrays, slice(design.arrays.exog.shape[1], None)
+    critical = special.stdtrit(arrays.copies.sum() - 1, 1 - _FALSE_ALARMS / 2)
+    ratios = np.abs(stages.params[own]) / np.sqrt(np.diagonal(inference.cov)[own])
+    gaps, errors = selection(arrays, stages, inference)
+    for name, gap, error, ratio in zip(design.endogenous, gaps, errors, ratios, strict=True):
+        # A slope that was shrunk to nothing gives no measure of its own bias.
+        if abs(gap) > critical * error and (abs(gap) * ratio > 1 + gap or abs(gap) > 0.25):
+            notes.caution(
+                f"Among the rows that the robust fit keeps, the instruments move {name} "
+                f"{1 + gap:.2f} times as much as in the first stage, and its slope is off by about "
+                "that factor. If the regressor is heaped, censored or skewed, use method='2sls'; "
+                "if it or an instrument has wrong values, first_stage='mm'."
+            )
+
+
+def _caution_inconsistent(design: InstrumentDesign, notes: Notes) -> None:
     """Caution where a robust fit with instruments is known to miss the true coefficients."""
     for name, values in zip(design.endogenous, design.arrays.endog.T, strict=True):
         distinct = len(np.unique(values))

@@ -16,10 +16,14 @@ from jaxpanel.numerics.status import Status
 
 
 class Inference(NamedTuple):
-    """The covariance of `params`, and the sandwich of the (m, k) first-stage coefficients."""
+    """The covariance of `params`, and the sandwich of the (m, k) first-stage coefficients.
+
+    `influences` says how each row moves the first stage's coefficients, then the second's.
+    """
 
     cov: Array
     first_cov: Array
+    influences: Array
     status: Array
 
 
@@ -37,8 +41,9 @@ def infer(arrays: Arrays, stages: Stages, cov: str) -> Inference:
     second_scores = X * second.loss.score(second.residuals)[:, None]
     scores = xp.hstack([first_scores.reshape(len(X), split), second_scores])
     # Summing influences keeps the digits that the two stages' scores would lose in cancelling.
+    influences = scores @ bread.T
     joint = (count - 1) * sandwich(
-        xp.eye(len(bread)), by_cluster(scores @ bread.T, arrays), arrays.copies
+        xp.eye(len(bread)), by_cluster(influences, arrays), arrays.copies
     )
     first_cov, inner = joint[:split, :split], joint[split:, split:]
     if cov == "classical":
@@ -50,7 +55,8 @@ def infer(arrays: Arrays, stages: Stages, cov: str) -> Inference:
     status = xp.where(definite, status, Status.SINGULAR)
     status = xp.where(stages.status == Status.CONVERGED, status, stages.status)
     usable = definite & (stages.status <= Status.ITERATION_LIMIT)
-    return Inference(xp.where(usable, outer, np.nan), first_cov / instruments.freedom, status)
+    outer = xp.where(usable, outer, np.nan)
+    return Inference(outer, first_cov / instruments.freedom, influences, status)
 
 
 def by_cluster(scores: Array, arrays: Arrays) -> Array:

@@ -59,7 +59,7 @@ class Regressors(NamedTuple):
 
 
 def condition(columns: Array, mass: Array, robust: bool, reference: Array) -> Regressors:
-    """Make `columns` orthonormal under `mass`; if `robust`, over the bulk of the rows rather than all.
+    """Make `columns` orthonormal under `mass`; if `robust`, over the bulk of the rows only.
 
     Rank is judged against the size of the `reference` columns, so that a fitted value which is
     only rounding error counts as zero.
