@@ -1,28 +1,42 @@
 """Tests and tables that compare fits."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.design.sample import role_key
+from jaxpanel.design.regression import REGRESSORS, Design
+from jaxpanel.design.sample import Roles, Sample, role_key
 from jaxpanel.errors import DataError, Notes, OptionError, check_count
 from jaxpanel.families import NegativeBinomial, Poisson
 from jaxpanel.models.likelihood import Likelihood
+from jaxpanel.numerics.backend import group_sums
+from jaxpanel.numerics.linalg import vanishes
 from jaxpanel.results.base import Result
 from jaxpanel.results.hypothesis import HypothesisTest, boundary_test, chi2_test, quadratic_form
+from jaxpanel.results.iv import IVResult
+from jaxpanel.results.iv_diagnostics import endogeneity_test
 from jaxpanel.results.panel import PanelResult
 from jaxpanel.tables import Table, fixed
 
+Keys = tuple[np.ndarray, np.ndarray]
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
+_SAME_INDEX = "If the fits share few columns, give their rows the same order or the same index."
 
 
-def hausman(consistent: PanelResult, efficient: PanelResult) -> HypothesisTest:
-    """Hausman's test that the unit effects are unrelated to the regressors.
+def hausman(
+    consistent: PanelResult | IVResult, efficient: PanelResult | IVResult
+) -> HypothesisTest:
+    """Hausman's test that the regressors are unrelated to the unit effects, or to the error.
 
     It compares the slopes that a conditional (or corrected fixed-effects) fit shares with a
     random-effects or pooled fit. The second must be efficient under the null, so the test uses
     observed-information covariances; `mundlak_test` is the alternative that allows clustering.
+
+    Given a 2SLS fit of `jp.iv` and then the same model without instruments, it is the
+    Durbin-Wu-Hausman test, which is classical, robust or clustered as the first fit is.
 
     >>> df = jp.datasets.load("wagepan")
     >>> within = jp.logit("union ~ lwage + married", df, entity="nr", effects="conditional")
@@ -30,6 +44,8 @@ def hausman(consistent: PanelResult, efficient: PanelResult) -> HypothesisTest:
     >>> jp.hausman(within, random).df
     2
     """
+    if isinstance(consistent, IVResult) or isinstance(efficient, IVResult):
+        return _durbin_wu_hausman(consistent, efficient)
     _check_comparable("Hausman's test", consistent, efficient)
     within = ("conditional", "fixed")
     if consistent.effects not in within or efficient.effects in within:
@@ -42,8 +58,9 @@ def hausman(consistent: PanelResult, efficient: PanelResult) -> HypothesisTest:
             f"The slopes of a {consistent.family.name} and a {efficient.family.name} model are not "
             "comparable. Fit the same family twice."
         )
-    _check_rows("Hausman's test", consistent, efficient, used=False)
-    if not _same_offset(consistent, efficient):
+    first, second = (_rows_of(fit, used=False) for fit in (consistent, efficient))
+    keys = _row_keys("Hausman's test", first, second)
+    if not np.allclose(_paired(first.offset, keys), second.offset):
         raise OptionError("Hausman's test needs the same offset or exposure in both fits.")
     notes = Notes()
     consistent._check_consistent(notes)
@@ -65,19 +82,46 @@ def hausman(consistent: PanelResult, efficient: PanelResult) -> HypothesisTest:
     return chi2_test("Hausman test", statistic, rank, notes)
 
 
+def _durbin_wu_hausman(instrumented: Result, plain: Result) -> HypothesisTest:
+    if not (isinstance(instrumented, IVResult) and isinstance(plain, IVResult)):
+        raise OptionError("hausman compares a fit of jp.iv only with another fit of jp.iv.")
+    if {instrumented.method, plain.method} != {"2sls"}:
+        raise OptionError(
+            "The Durbin-Wu-Hausman test holds only for least squares. Fit both models with "
+            "method='2sls', or pass the least_squares of a robust fit."
+        )
+    first, second = instrumented._design, plain._design
+    if second.endogenous or not first.endogenous:
+        raise OptionError(
+            "hausman takes the fit with instruments first, and the same model with none second."
+        )
+    keys = _row_keys("Hausman's test", first.sample, second.sample)
+    X, other = (design.sample.matrices[REGRESSORS][:, design.columns] for design in (first, second))
+    if X.shape != other.shape or not _spans(other, X, keys):
+        raise OptionError(
+            "Hausman's test needs the same regressors in both fits. In the second, write the "
+            f"endogenous ones without the bracket, and leave out the instruments. {_SAME_INDEX}"
+        )
+    cov = instrumented.cov_type
+    assumes = ", and so assumes independent errors of one variance" * (cov == "classical")
+    notes = Notes([f"The test uses the first fit's kind of covariance ({cov}){assumes}."])
+    return endogeneity_test(first.arrays, cov, notes)
+
+
 def lr_test(restricted: PanelResult, full: PanelResult) -> HypothesisTest:
     """The likelihood-ratio test of two nested fits on the same rows, given in either order.
 
     If the smaller model puts a variance at zero, the p-value allows for that boundary.
     """
     _check_comparable("A likelihood-ratio test", restricted, full)
-    _check_rows("A likelihood-ratio test", restricted, full, used=True)
     restricted, full = sorted((restricted, full), key=lambda fit: fit._parameter_count)
+    rows = (_rows_of(fit, used=True) for fit in (restricted, full))
+    keys = _row_keys("A likelihood-ratio test", *rows)
     df = full._parameter_count - restricted._parameter_count
-    if df == 0 or not _nests(restricted, full):
+    if df == 0 or not _nests(restricted, full, keys):
         raise OptionError(
             "Neither fit is a restriction of the other, so their likelihood ratio is not "
-            "chi-squared. Compare their aic or bic."
+            f"chi-squared. Compare their aic or bic. {_SAME_INDEX}"
         )
     statistic = 2 * (full.loglik - restricted.loglik)
     small, large = (fit._maximum.likelihood.ancillary for fit in (restricted, full))
@@ -146,27 +190,48 @@ def _check_comparable(test: str, *fits: PanelResult) -> None:
         raise OptionError(f"{test} is not valid for counts with fractions. Use a Wald test.")
 
 
-def _check_rows(test: str, first: PanelResult, second: PanelResult, used: bool) -> None:
-    """Rows are compared by their contents, so their order and labels do not matter."""
-    designs = first._design, second._design
-    shared = [name for name in designs[0].sample.frame if name in designs[1].sample.frame]
-    numbers = [n for n in shared if all(d.sample.frame[n].dtype == float for d in designs)]
-    if role_key("entity") in shared:
-        numbers.append(role_key("entity"))
-    prints = []
-    for design in designs:
-        frame = design.sample.frame[list(dict.fromkeys(numbers))]
-        frame = frame.assign(**{"<y>": design.outcome.y, "<weight>": design.sample.weights})
-        rows = frame[design.used] if used else frame
-        prints.append((len(rows), np.sort(pd.util.hash_pandas_object(rows, index=False)).tobytes()))
-    if prints[0] != prints[1]:
-        raise DataError(
-            f"{test} needs both fits on the same rows, but these differ ({prints[0][0]:,} and "
-            f"{prints[1][0]:,} rows). Drop the rows that either fit drops, and fit both again."
-        )
+def _rows_of(fit: PanelResult, used: bool) -> Sample:
+    """The fit's sample, or the part of it that was `used`, with the outcome as it was fitted."""
+    design = fit._design
+    sample = dataclasses.replace(design.sample, outcome=pd.Series(design.outcome.y))
+    return sample.take(design.used) if used else sample
 
 
-def _nests(small: PanelResult, large: PanelResult) -> bool:
+def _row_keys(test: str, first: Sample, second: Sample) -> Keys:
+    """A number for each row of two samples, which is equal for rows that cannot be told apart.
+
+    Rows are matched by their contents, so their order does not matter. Labels only break ties.
+    """
+    frames, count = (first.frame, second.frame), len(first)
+    shared = [name for name in frames[0] if name in frames[1]]
+    own = ([frame[name] for name in frame if name not in shared] for frame in frames)
+    free = {role_key(role) for role in Roles._fields if role != "entity"}
+    numbers = {name for name in shared if all(frame[name].dtype == float for frame in frames)}
+    strict = (numbers | {role_key("entity")}) - free
+    required = [(first.outcome, second.outcome), (first.weights, second.weights)]
+    required += [(frames[0][name], frames[1][name]) for name in shared if name in strict]
+    optional = [(frames[0][name], frames[1][name]) for name in shared if name not in strict]
+    optional.append(tuple(rows.index[rows.positions].to_flat_index() for rows in (first, second)))
+    # One column may go by two names.
+    optional += itertools.product(*own)
+
+    keys = np.zeros(count + len(second), int)
+    for position, pair in enumerate(required + optional):
+        if position >= len(required) and keys.max() + 1 == count:
+            break
+        codes = pd.factorize(pd.concat(map(pd.Series, pair)), use_na_sentinel=False)[0]
+        finer = pd.factorize(keys * len(keys) + codes)[0]
+        if np.array_equal(np.bincount(finer[:count]), np.bincount(finer[count:])):
+            keys = finer
+        elif position < len(required):
+            raise DataError(
+                f"{test} needs both fits on the same rows, but these differ ({count:,} and "
+                f"{len(second):,} rows). Drop the rows that either fit drops, and fit both again."
+            )
+    return keys[:count], keys[count:]
+
+
+def _nests(small: PanelResult, large: PanelResult, keys: Keys) -> bool:
     inner, outer = small._maximum.likelihood, large._maximum.likelihood
     counts = isinstance(small.family, Poisson) and isinstance(large.family, NegativeBinomial)
     if not (small.family == large.family or (counts and small.effects != "conditional")):
@@ -174,26 +239,55 @@ def _nests(small: PanelResult, large: PanelResult) -> bool:
     adds_effect = (small.effects, large.effects) == ("pooled", "random")
     if not (adds_effect or _form(inner) == _form(outer)):
         return False
-    if not set(inner.ancillary) <= set(outer.ancillary) or not _same_offset(small, large):
+    if not set(inner.ancillary) <= set(outer.ancillary):
         return False
+    # Names do not settle it: a line nests in a spline, and one name may hold two columns.
     first, second = small._design, large._design
-    in_order = np.array_equal(first.outcome.y[first.used], second.outcome.y[second.used])
-    if (second.absorbs or not in_order) and set(first.names) <= set(second.names):
-        return True
-    # Names do not settle it: a line nests in a spline, and two splines may not nest.
     narrow, wide = (design.X[design.used][:, design.kept] for design in (first, second))
-    wide = wide / np.abs(wide).max(axis=0)
-    if second.absorbs:
-        wide = np.column_stack([wide, np.ones(len(wide))])
-    left = narrow - wide @ np.linalg.lstsq(wide, narrow)[0]
-    return bool(np.all(np.abs(left).max(axis=0) <= 1e-7 * np.abs(narrow).max(axis=0)))
+    gap = first.sample.offset[first.used] - _paired(second.sample.offset[second.used], keys[::-1])
+    if not np.allclose(gap, 0):
+        narrow = np.column_stack([narrow, gap])
+    if (
+        second.absorbs == 2
+        and _within(second, _paired(first.periods[first.used, None], keys)).any()
+    ):
+        return False
+    return _spans(_within(second, wide), _within(first, narrow), keys)
+
+
+def _within(design: Design, columns: np.ndarray) -> np.ndarray:
+    """`columns` of the rows used, less what the unit effects absorb; zero if they absorb it all."""
+    units, time = design.sample.units[design.used], design.periods[design.used]
+    left = np.column_stack([np.ones(len(units)), time, columns])
+    for j in range(design.absorbs):
+        sums = group_sums(left * left[:, [j]], units, units.max() + 1)
+        slopes = sums / np.where(sums[:, [j]] > 0, sums[:, [j]], 1.0)
+        left = left - slopes[units] * left[:, [j]]
+    return left[:, 2:] * ~vanishes(*(np.linalg.norm(a, axis=0) for a in (left[:, 2:], columns)))
+
+
+def _spans(wide: np.ndarray, narrow: np.ndarray, keys: Keys) -> bool:
+    """Whether `narrow` is a combination of `wide`, once rows with equal keys are paired aright."""
+    basis, size = np.linalg.qr(wide)[0], np.abs(narrow).max(axis=0)
+
+    def holds(paired: np.ndarray) -> bool:
+        return bool(np.all(np.abs(paired - basis @ (basis.T @ paired)) <= 1e-7 * size))
+
+    if holds(_paired(narrow, keys)):
+        return True
+    # Sums over equal keys need no pairing. They give the combination, which then breaks the ties.
+    mixed = narrow @ (np.sqrt(np.arange(len(size)) + np.pi) / np.where(size > 0, size, 1.0))
+    sums = (group_sums(a, k, k.max() + 1) for a, k in ((basis, keys[1]), (mixed, keys[0])))
+    return holds(_paired(narrow, keys, (mixed, basis @ np.linalg.lstsq(*sums)[0])))
+
+
+def _paired(values: np.ndarray, keys: Keys, ties: Keys | None = None) -> np.ndarray:
+    """The first fit's `values` in the order of the second's rows. `ties` rank equal keys."""
+    source, target = (np.lexsort(pair) for pair in zip(ties or keys, keys, strict=True))
+    return values[source[np.argsort(target)]]
 
 
 def _form(likelihood: Likelihood) -> tuple[object, ...]:
     """What happens to the unit effect, which two nested models must have in common."""
     density = getattr(likelihood, "density", None)
     return type(likelihood), likelihood.absorbs, type(density), getattr(density, "cost", None)
-
-
-def _same_offset(*fits: PanelResult) -> bool:
-    return bool(np.isclose(*(np.abs(fit._design.sample.offset).sum() for fit in fits)))
