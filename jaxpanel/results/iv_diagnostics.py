@@ -103,7 +103,7 @@ def endogeneity_test(arrays: Arrays, cov: str, notes: Notes) -> HypothesisTest:
     X = np.hstack([exog, endog])
     basis, exact = _unexplained(exog, endog, _net_of(np.hstack([exog, instruments]), endog))
     residuals = _net_of(X, y)
-    if not basis.size or vanishes(np.linalg.norm(residuals), np.linalg.norm(y)):
+    if not basis.size or vanishes(*np.linalg.norm([residuals, y], axis=(1, 2))):
         raise DataError(
             "There is nothing to test: the instruments reproduce the regressors exactly, or the "
             "regressors the outcome, so the two fits are one. See the fit's notes."

@@ -78,8 +78,8 @@ def _bisquare_at(
 def _rescaled(regressors: Regressors, y: Array, fit: Regression, limit: int) -> Regression:
     """Among crowded regressors, the bisquare fit at the scale of its own residuals; else `fit`.
 
-    There the S-scale is too small and has countless local minima, each through other rows, so the
-    seed decides which one is found. The efficient fit is smooth enough to forget that.
+    There the S-scale has countless local minima, each through other rows, so the seed decides
+    which one is found. The efficient fit is smooth enough to forget that.
     """
     xp, (still, outcome, fit_still) = namespace(y), frozen((regressors, y, fit))
     needed = still.crowded & (fit.status <= Status.ITERATION_LIMIT)

@@ -43,7 +43,7 @@ def choose_h(rule: str | float, arrays: Arrays, start: Stages, cov: str, limit: 
     if rule == "published" or regressors.few:
         return grid[xp.argmin(variances)]
     widths = grid[xp.argsort(variances, stable=True)]
-    return widths[_first_sound(*frozen((widths, arrays, start)), cov, limit)]
+    return widths[_first_sound(frozen(widths), frozen(arrays), frozen(start), cov, limit)]
 
 
 @jax.jit
