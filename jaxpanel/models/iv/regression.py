@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpanel.models.iv.losses import Bisquare, Huber, Loss, Squared
 from jaxpanel.models.iv.reweighting import Regressors, weighted_step
-from jaxpanel.models.iv.s_estimate import CUTOFF, Search, s_estimate
+from jaxpanel.models.iv.s_estimate import CUTOFF, Search, s_estimate, through_last_rows
 from jaxpanel.numerics.backend import Array, PyTree, each, namespace, select, while_loop
 from jaxpanel.numerics.implicit import frozen, implicit_root
 from jaxpanel.numerics.status import Status
@@ -17,6 +17,8 @@ _EFFICIENT_CUTOFF = 4.685
 _TOLERANCE = 1e-8
 _HUBER_STEPS = 200
 _ROUNDS = 2
+# Huber's loss would be slow to come back from a residual of more scales than this.
+_WILD = 1e3
 
 
 class Regression(NamedTuple):
@@ -96,7 +98,8 @@ def _rescaled(regressors: Regressors, y: Array, fit: Regression, limit: int) -> 
             moving = descent.moving | (xp.abs(ratio - 1) > _TOLERANCE)
             return _Descent(descent.shift, moving, steps + 1), scale * xp.sqrt(ratio)
 
-        begin = _Descent(_recentring(still, start), xp.asarray(True), xp.asarray(0)), start.scale
+        shift = _recentring(still, start, afresh=True)
+        begin = _Descent(shift, xp.asarray(True), xp.asarray(0)), start.scale
         end, scale = while_loop(xp, lambda s: s[0].moving & (s[0].steps < limit), advance, begin)
         status = xp.where(end.moving, Status.ITERATION_LIMIT, Status.CONVERGED)
         root = xp.append(start.coefficients + end.shift, scale)
@@ -157,17 +160,22 @@ def _reweight(
     return while_loop(xp, lambda s: s.moving & (s.steps < limit), advance, state)
 
 
-def _recentring(regressors: Regressors, start: Regression) -> Array:
+def _recentring(regressors: Regressors, start: Regression, afresh: bool = False) -> Array:
     """The shift from `start` that refits the dummies' coefficients under Huber's loss.
 
     Among many small groups, an S-estimate passes through an outlier in some and stays there.
-    Dummies have no leverage, so a convex loss can safely free them.
+    Dummies have no leverage, so a convex loss can safely free them. A group that is split evenly
+    stays on the side where it starts; `afresh`, that is the side of its last row.
     """
     xp, is_dummy = namespace(start.residuals), regressors.dummies
     dummies = regressors._replace(X=xp.where(is_dummy, regressors.original, 0.0))
     # An intercept alone needs no help.
     limit = xp.where(is_dummy.sum() > 1, _HUBER_STEPS, 0)
-    descent = _reweight(dummies, start, Huber(start.scale), xp.zeros(len(is_dummy)), limit, 0.05)
+    shift = xp.zeros(len(is_dummy))
+    if afresh:
+        tame = xp.abs(start.residuals) < _WILD * start.scale
+        shift = through_last_rows(dummies.X, xp.where(tame, start.residuals, 0.0))
+    descent = _reweight(dummies, start, Huber(start.scale), shift, limit, 0.05)
     weights = regressors.mass * start.loss.weight(start.residuals)
     return weighted_step(regressors.X, dummies.X @ descent.shift, weights)
 

@@ -76,6 +76,12 @@ def _equations(root: Array, args: PyTree) -> Array:
     return jnp.append((regressors.mass * loss.score(residuals)) @ regressors.X, balance)
 
 
+def through_last_rows(X: Array, y: Array) -> Array:
+    """The exact fit through the last rows that add to the rank, which no seed affects."""
+    draws = namespace(X).zeros((1, X.shape[1], 2))
+    return _exact_fits(_Problem(X, y, None, None, None), draws)[0][0]
+
+
 def _exact_fits(problem: _Problem, draws: Array) -> tuple[Array, Array]:
     """Fits (B, p) through p random rows each, and those rows. `draws` (B, p, 2) are uniform.
 
