@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpanel.models.iv.losses import Bisquare, Huber, Loss, Squared
 from jaxpanel.models.iv.reweighting import Regressors, weighted_step
-from jaxpanel.models.iv.s_estimate import Search, s_estimate
-from jaxpanel.numerics.backend import Array, PyTree, each, namespace, while_loop
+from jaxpanel.models.iv.s_estimate import CUTOFF, Search, s_estimate, through_last_rows
+from jaxpanel.numerics.backend import Array, PyTree, each, namespace, select, while_loop
 from jaxpanel.numerics.implicit import frozen, implicit_root
 from jaxpanel.numerics.status import Status
 
@@ -16,6 +16,9 @@ from jaxpanel.numerics.status import Status
 _EFFICIENT_CUTOFF = 4.685
 _TOLERANCE = 1e-8
 _HUBER_STEPS = 200
+_ROUNDS = 2
+# Huber's loss would be slow to come back from a residual of more scales than this.
+_WILD = 1e3
 
 
 class Regression(NamedTuple):
@@ -39,10 +42,11 @@ class _Descent(NamedTuple):
 
 def least_squares(regressors: Regressors, y: Array) -> Regression:
     """Least squares on regressors that are orthonormal."""
-    xp, X = namespace(y), regressors.X
-    coefficients = y @ X
+    xp, X, mass = namespace(y), regressors.X, regressors.mass
+    coefficients = (mass * y) @ X
     # A second projection removes what rounding left of the columns' correlation.
-    coefficients = _solution(regressors, y, Squared(), coefficients + (y - X @ coefficients) @ X)
+    coefficients += (mass * (y - X @ coefficients)) @ X
+    coefficients = _solution(regressors, y, Squared(), coefficients)
     scale, zero = xp.asarray(np.nan), xp.asarray(0)
     return Regression(coefficients, y - X @ coefficients, Squared(), scale, zero, zero)
 
@@ -51,18 +55,77 @@ def mm(regressors: Regressors, y: Array, search: Search) -> Regression:
     """Yohai's (1987) MM-estimate: an efficient bisquare fit from the S-estimate, at its scale."""
     xp = namespace(y)
     (coefficients, scale), status = s_estimate(regressors, y, search)
-    loss = Bisquare(_EFFICIENT_CUTOFF * scale)
-    start = Regression(coefficients, y - regressors.X @ coefficients, loss, scale, status, 0)
-    still, origin, weighting = frozen((regressors, start, loss))
+    start = _bisquare_at(regressors, y, xp.append(coefficients, scale), status, 0)
+    still, origin, weighting = frozen((regressors, start, start.loss))
 
     def attempt(shift: Array) -> tuple[_Descent, Array]:
-        descent = _reweight(still.X, origin, weighting, shift, search.max_iterations)
-        return descent, weighting.value(origin.residuals - still.X @ descent.shift).sum()
+        descent = _reweight(still, origin, weighting, shift, search.max_iterations)
+        return descent, weighting.value(origin.residuals - still.X @ descent.shift) @ still.mass
 
     shifts = xp.stack([xp.zeros_like(coefficients), _recentring(still, origin)])
     descents, totals = each(xp, attempt, shifts)
     better = xp.where(totals[1] < totals[0] - 1e-6, 1, 0)
-    return _arrived(regressors, y, start, loss, _Descent(*(part[better] for part in descents)))
+    fit = _arrived(regressors, y, start, start.loss, _Descent(*(part[better] for part in descents)))
+    return fit if regressors.few else _rescaled(regressors, y, fit, search.max_iterations)
+
+
+def _bisquare_at(
+    regressors: Regressors, y: Array, root: Array, status: Array, iterations: Array
+) -> Regression:
+    """The fit whose coefficients and then scale are `root`, under the efficient loss."""
+    residuals, loss = y - regressors.X @ root[:-1], Bisquare(_EFFICIENT_CUTOFF * root[-1])
+    return Regression(root[:-1], residuals, loss, root[-1], status, iterations)
+
+
+def _rescaled(regressors: Regressors, y: Array, fit: Regression, limit: int) -> Regression:
+    """Among crowded regressors, the bisquare fit at the scale of its own residuals; else `fit`.
+
+    There the S-scale has countless local minima, each through other rows, so the seed decides
+    which one is found. The efficient fit is smooth enough to forget that.
+    """
+    xp, (still, outcome, fit_still) = namespace(y), frozen((regressors, y, fit))
+    needed = still.crowded & (fit.status <= Status.ITERATION_LIMIT)
+
+    def attempt(state: tuple[Regression, Array, Array]) -> tuple[Regression, Array, Array]:
+        start, _, rounds = state
+        # A row that is fitted exactly, as the only one of its group is, says nothing of the scale.
+        rows = still.mass @ (xp.abs(start.residuals) > 1e-6 * start.scale)
+
+        def advance(state: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
+            (shift, _, steps), scale = state
+            descent = _reweight(still, start, Bisquare(_EFFICIENT_CUTOFF * scale), shift, 1)
+            ratio = _scale_ratio(still, start.residuals - still.X @ descent.shift, scale, rows)
+            moving = descent.moving | (xp.abs(ratio - 1) > _TOLERANCE)
+            return _Descent(descent.shift, moving, steps + 1), scale * xp.sqrt(ratio)
+
+        shift = _recentring(still, start, afresh=True)
+        begin = _Descent(shift, xp.asarray(True), xp.asarray(0)), start.scale
+        end, scale = while_loop(xp, lambda s: s[0].moving & (s[0].steps < limit), advance, begin)
+        status = xp.where(end.moving, Status.ITERATION_LIMIT, Status.CONVERGED)
+        root = xp.append(start.coefficients + end.shift, scale)
+        return _bisquare_at(still, outcome, root, status, end.steps), rows, rounds + 1
+
+    state = fit_still, still.mass.sum(), xp.asarray(0)
+    end, rows, _ = while_loop(xp, lambda s: needed & (s[2] < _ROUNDS), attempt, state)
+    root = xp.append(end.coefficients, end.scale)
+    if xp is jnp:
+        free = jnp.append(regressors.kept, True) & needed
+        root = implicit_root(_joint_equations, root, (regressors, y, rows), free)
+    return select(needed, _bisquare_at(regressors, y, root, end.status, end.iterations), fit)
+
+
+def _scale_ratio(regressors: Regressors, residuals: Array, scale: Array, rows: Array) -> Array:
+    """Twice the mean of ρ(r/s) over `rows`, with the residuals made up for what fitting took."""
+    xp = namespace(residuals)
+    shrinkage = xp.sqrt(xp.minimum(regressors.freedom / rows, 1.0))
+    return 2 * Bisquare(CUTOFF * scale * shrinkage).value(residuals) @ regressors.mass / rows
+
+
+def _joint_equations(root: Array, args: PyTree) -> Array:
+    regressors, y, rows = args
+    normal = _normal_equations(root[:-1], (regressors, y, Bisquare(_EFFICIENT_CUTOFF * root[-1])))
+    ratio = _scale_ratio(regressors, y - regressors.X @ root[:-1], root[-1], rows)
+    return jnp.append(normal, ratio - 1)
 
 
 def descend(
@@ -70,20 +133,25 @@ def descend(
 ) -> Regression:
     """The minimum of `loss` that reweighted least squares reaches from `start`."""
     zero = namespace(y).zeros_like(start.coefficients)
-    descent = _reweight(frozen(regressors.X), frozen(start), frozen(loss), zero, limit)
+    descent = _reweight(frozen(regressors), frozen(start), frozen(loss), zero, limit)
     return _arrived(regressors, y, start, loss, descent)
 
 
 def _reweight(
-    X: Array, start: Regression, loss: Loss, shift: Array, limit: int, tolerance: float = _TOLERANCE
+    regressors: Regressors,
+    start: Regression,
+    loss: Loss,
+    shift: Array,
+    limit: int,
+    tolerance: float = _TOLERANCE,
 ) -> _Descent:
     """No step can raise the loss. A Newton step could leap to another of its many minima."""
-    xp = namespace(X)
+    xp, X = namespace(regressors), regressors.X
 
     def advance(state: _Descent) -> _Descent:
         # Working from the start's residuals keeps the level of y out of the rounding error.
         left = start.residuals - X @ state.shift
-        weights = loss.weight(left)
+        weights = regressors.mass * loss.weight(left)
         step = weighted_step(X, left, weights)
         moved = xp.max(xp.abs(X @ step) * (weights > 0))
         return _Descent(state.shift + step, moved > tolerance * start.scale, state.steps + 1)
@@ -92,20 +160,24 @@ def _reweight(
     return while_loop(xp, lambda s: s.moving & (s.steps < limit), advance, state)
 
 
-def _recentring(regressors: Regressors, start: Regression) -> Array:
+def _recentring(regressors: Regressors, start: Regression, afresh: bool = False) -> Array:
     """The shift from `start` that refits the dummies' coefficients under Huber's loss.
 
     Among many small groups, an S-estimate passes through an outlier in some and stays there.
-    Dummies have no leverage, so a convex loss can safely free them.
+    Dummies have no leverage, so a convex loss can safely free them. A group that is split evenly
+    stays on the side where it starts; `afresh`, that is the side of its last row.
     """
-    xp, columns = namespace(start.residuals), regressors.original
-    coded = (columns == 0) | (columns == columns.min(axis=0)) | (columns == columns.max(axis=0))
-    is_dummy = regressors.kept & coded.all(axis=0)
-    dummies = xp.where(is_dummy, columns, 0.0)
+    xp, is_dummy = namespace(start.residuals), regressors.dummies
+    dummies = regressors._replace(X=xp.where(is_dummy, regressors.original, 0.0))
     # An intercept alone needs no help.
     limit = xp.where(is_dummy.sum() > 1, _HUBER_STEPS, 0)
-    descent = _reweight(dummies, start, Huber(start.scale), xp.zeros(len(is_dummy)), limit, 0.05)
-    return weighted_step(regressors.X, dummies @ descent.shift, start.loss.weight(start.residuals))
+    shift = xp.zeros(len(is_dummy))
+    if afresh:
+        tame = xp.abs(start.residuals) < _WILD * start.scale
+        shift = through_last_rows(dummies.X, xp.where(tame, start.residuals, 0.0))
+    descent = _reweight(dummies, start, Huber(start.scale), shift, limit, 0.05)
+    weights = regressors.mass * start.loss.weight(start.residuals)
+    return weighted_step(regressors.X, dummies.X @ descent.shift, weights)
 
 
 def _arrived(
@@ -123,9 +195,9 @@ def _solution(regressors: Regressors, y: Array, loss: Loss, coefficients: Array)
     """`coefficients`, differentiable as the root of the loss's normal equations."""
     if namespace(y) is not jnp:
         return coefficients
-    return implicit_root(_normal_equations, coefficients, (regressors.X, y, loss), regressors.kept)
+    return implicit_root(_normal_equations, coefficients, (regressors, y, loss), regressors.kept)
 
 
 def _normal_equations(coefficients: Array, args: PyTree) -> Array:
-    X, y, loss = args
-    return loss.score(y - X @ coefficients) @ X
+    regressors, y, loss = args
+    return (regressors.mass * loss.score(y - regressors.X @ coefficients)) @ regressors.X
