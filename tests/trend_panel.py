@@ -44,18 +44,22 @@ def margin_errors(link, slopes, cov, first_order=False):
     kept = np.abs(np.diff(panel.y)).sum(axis=1) > 1
     y, X, w = panel.y[kept], panel.X[kept][..., 1:], np.vander(np.linspace(-1, 1, 10), 2)
 
-    def by_unit(slopes):
-        z = X @ slopes
-        for _ in range(200):
-            omega = law.pdf(z) ** 2 / (law.cdf(z) * law.sf(z))
-            inverse = np.linalg.inv(np.einsum("nt,ti,tj->nij", omega, w, w))
-            z = (
-                z
-                + np.einsum(
-                    "nt,ti,nij,sj->ns", omega * (y - law.cdf(z)) / law.pdf(z), w, inverse, w
-                )
-                / 2
-            )
+    def information(z):
+        omega = law.pdf(z) ** 2 / (law.cdf(z) * law.sf(z))
+        return omega, np.linalg.inv(np.einsum("nt,ti,tj->nij", omega, w, w))
+
+    def projected(values, z):
+        omega, inverse = information(z)
+        return np.einsum("nt,ti,nij,sj->ns", omega * values, w, inverse, w)
+
+    fitted = X @ slopes
+    for _ in range(200):
+        fitted += projected((y - law.cdf(fitted)) / law.pdf(fitted), fitted) / 2
+
+    def by_unit(moved, estimate=slopes):
+        slopes, shift = moved, X @ (moved - estimate)
+        z = fitted + shift - projected(shift, fitted)
+        omega, inverse = information(z)
         kappa = omega * (z / 2 if link == "probit" else law.cdf(z) - 0.5)
         q = np.einsum("ti,nij,tj->nt", w, inverse, w)
         bias = np.einsum("nt,ti,nij,sj->ns", kappa * q, w, inverse, w)

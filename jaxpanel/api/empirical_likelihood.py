@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.design.frame import as_frame, plain
-from jaxpanel.errors import DataError, Notes, OptionError, check_count, counted, listing
+from jaxpanel.errors import DataError, Notes, OptionError, check_count, counted, listing, strict
 from jaxpanel.models.empirical_likelihood.conditions import Conditions, Moments, linearized
 from jaxpanel.models.empirical_likelihood.model import EmpiricalLikelihood, bind, check_order
 from jaxpanel.numerics.backend import Array, PyTree
 from jaxpanel.results.empirical_likelihood import EmpiricalLikelihoodResult, fit_moments
 
 
+@strict
 def empirical_likelihood(
     moments: Moments,
     start: Any,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpanel.api.options import Options
 from jaxpanel.design.instruments import InstrumentDesign, read_design
-from jaxpanel.errors import DataError, Notes, OptionError, check_choice, counted
+from jaxpanel.errors import DataError, Notes, OptionError, check_choice, counted, strict
 from jaxpanel.models.empirical_likelihood.conditions import Conditions
 from jaxpanel.models.iv import IV
 from jaxpanel.models.iv.estimator import Covariance, read_covariance
@@ -33,6 +33,7 @@ _TITLES = {
 _MOST_COPIES = 5_000_000
 
 
+@strict
 def iv(
     formula: str,
     data: Any,

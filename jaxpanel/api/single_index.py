@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpanel.design.sample import Roles
 from jaxpanel.design.single_index import read_design
-from jaxpanel.errors import DataError, Notes, check_choice
+from jaxpanel.errors import DataError, Notes, check_choice, strict
 from jaxpanel.models.empirical_likelihood.profile import METHODS, Method
 from jaxpanel.models.single_index.model import MATRICES, Algorithm, SingleIndex, Working, solve
 from jaxpanel.results.single_index import SingleIndexResult
@@ -17,6 +17,7 @@ from jaxpanel.results.single_index_report import label
 _MOST_KNOTS = 100
 
 
+@strict
 def single_index(
     formula: str,
     data: Any,

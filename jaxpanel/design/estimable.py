@@ -5,6 +5,7 @@ A row that breaks this relation has a prediction that depends on which column wa
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,9 @@ _ROUNDING = 1e-6
 class Estimable:
     """For each of the dropped columns `names`, a column of `relations` that the rows used satisfy.
 
-    X @ relations is within `tolerance` of the unit's `level` + `trend` × (time − `centre`).
+    X @ relations is within `tolerance` of the unit's `level` + `trend` × (time − `centre`). A
+    column is `redundant` if its whole variable only repeats others, as a second dummy for sex does.
+    The fit is then the ordinary one without that variable.
     """
 
     names: Sequence[str]
@@ -29,6 +32,7 @@ class Estimable:
     trend: np.ndarray
     centre: np.ndarray
     tolerance: np.ndarray
+    redundant: np.ndarray
 
     @classmethod
     def of(
@@ -52,7 +56,7 @@ class Estimable:
         )
         relations = np.eye(len(kept))[:, dropped]
         if not len(dropped):
-            return cls((), relations, relations[:0], relations[:0], np.zeros(0), np.zeros(0))
+            return cls((), relations, relations[:0], relations[:0], *np.zeros((3, 0), bool))
         units = np.zeros(len(X), int) if units is None or not absorbs else units
         time = np.zeros(len(X)) if time is None else time
         # A unit that the fit left out still has effects of its own.
@@ -76,7 +80,17 @@ class Estimable:
         tolerance = 10 * np.abs(within @ relations).max(axis=0) + 1e-12 * whole
         lost, trend = [names[j] for j in dropped], trend @ relations
         trend[np.abs(trend) * np.ptp(time) <= tolerance] = 0.0
-        return cls(lost, relations, level @ relations, trend, centre[:, 0], tolerance)
+        level, slopes = level @ relations, kept & (np.array(names, object) != "Intercept")
+        tied = (np.ptp(level[units[used]], axis=0) > tolerance) | trend[units[used]].any(axis=0)
+        factors = {_factor(part) for name in np.array(names)[kept] for part in name.split(":")}
+        gone = np.array([":" not in name and _factor(name) not in factors for name in lost])
+        redundant = gone & ~tied & relations[slopes].any(axis=0)
+        return cls(lost, relations, level, trend, centre[:, 0], tolerance, redundant)
+
+    def lacks(self, variable: str) -> bool:
+        """Whether this variable was dropped as redundant."""
+        gone = map(_factor, itertools.compress(self.names, self.redundant))
+        return any(factor in (variable, f"C({variable})") for factor in gone)
 
     def broken(self, X: np.ndarray, units: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Which relations each row of `X` breaks, as (rows, relations)."""
@@ -102,8 +116,11 @@ class Estimable:
             gaps, sizes = shares[None] @ gaps, shares[None] @ sizes
         return np.any(np.abs(gaps) > 100 * _ROUNDING * sizes.max(axis=0, initial=0.0), axis=0)
 
-    def reason(self, broken: np.ndarray) -> str:
-        """Why the data say nothing where these relations are `broken`."""
-        names = [name for name, flag in zip(self.names, broken, strict=True) if flag]
-        more = f" and {len(names) - 3:,} more" * (len(names) > 3)
-        return f"the coefficient of {', '.join(names[:3])}{more}, which the fit had to drop"
+    def dropped(self, broken: np.ndarray) -> str:
+        """The columns whose relations are `broken`, for a message."""
+        names = list(itertools.compress(self.names, broken))
+        return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+
+
+def _factor(column: str) -> str:
+    return column.split("[")[0]

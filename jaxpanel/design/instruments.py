@@ -118,7 +118,7 @@ def read_design(
     exogenous = list(parse(sides.exog, available).formula)
     if sides.endog is not None:
         _check_terms(parse(f"0 + {sides.endog}", available), expressions[_INSTRUMENTS], notes)
-    sample = read_sample(frame, outcome, parts, roles, notes)
+    sample = read_sample(frame, outcome, parts, roles, notes, frequencies)
     y = numeric_outcome(sample.outcome)
     pooled = _pooled(sample, y, frequencies)
     mass = sample.weights / pooled.weight_scale

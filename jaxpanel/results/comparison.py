@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpanel.design.regression import REGRESSORS, Design
 from jaxpanel.design.sample import Roles, Sample, role_key
-from jaxpanel.errors import DataError, Notes, OptionError, check_count
+from jaxpanel.errors import DataError, Notes, OptionError, check_count, strict
 from jaxpanel.families import NegativeBinomial, Poisson
 from jaxpanel.models.likelihood import Likelihood
 from jaxpanel.numerics.backend import group_sums
@@ -26,6 +26,7 @@ _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
 _SAME_INDEX = "If the fits share few columns, give their rows the same order or the same index."
 
 
+@strict
 def hausman(
     consistent: PanelResult | IVResult, efficient: PanelResult | IVResult
 ) -> HypothesisTest:
@@ -108,6 +109,7 @@ def _durbin_wu_hausman(instrumented: Result, plain: Result) -> HypothesisTest:
     return endogeneity_test(first.arrays, cov, notes)
 
 
+@strict
 def lr_test(restricted: PanelResult, full: PanelResult) -> HypothesisTest:
     """The likelihood-ratio test of two nested fits on the same rows, given in either order.
 
@@ -133,6 +135,7 @@ def lr_test(restricted: PanelResult, full: PanelResult) -> HypothesisTest:
     return chi2_test("LR test", max(statistic, 0.0), df, notes)
 
 
+@strict
 def compare(fits: Sequence[Result] | Mapping[str, Result], *, decimals: int = 3) -> Table:
     """Several fits side by side: `print` the table, or call `to_html` or `to_latex`.
 

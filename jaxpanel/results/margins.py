@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ Averaging = Callable[[Move, np.ndarray], tuple[float, float]]
 _MOST_GROUPS = 1_000
 
 
+def linear_index(X: np.ndarray, columns: Iterable[int], slopes: np.ndarray) -> np.ndarray:
+    """X[:, columns] @ slopes. A row's rounding does not depend on its position, as BLAS's does."""
+    return sum((X[:, j] * b for j, b in zip(columns, slopes, strict=True)), np.zeros(len(X)))
+
+
 def delta_averaging(
     prediction: Prediction,
     columns: Sequence[np.ndarray],
@@ -39,7 +44,9 @@ def delta_averaging(
     *slopes, ancillary = np.split(params, np.cumsum([len(own) for own in columns]))
 
     def row(inputs: Inputs, effect: np.ndarray) -> Row:
-        indices = np.stack([inputs.X[:, j] @ b for j, b in zip(columns, slopes, strict=True)])
+        indices = np.stack(
+            [linear_index(inputs.X, j, b) for j, b in zip(columns, slopes, strict=True)]
+        )
         indices[0] += inputs.offset
         return Row(indices, inputs.time, effect)
 
@@ -81,7 +88,7 @@ class Margins:
         mover, notes = self.mover, Notes()
         names = list(dict.fromkeys(mover.find(name).name for name in _listed(variables)))
         if variables is None:
-            names = [name for name in mover.terms.variables if not self._absorbed(name)]
+            names = [name for name in mover.terms.variables if not self._left_out(name)]
         steps, grid, groups = self._steps(names, step), self._grid(at), self._groups(_listed(by))
         varied = [name for name, values in grid.items() if len(values) > 1]
         keys, found = [], []
@@ -126,12 +133,19 @@ class Margins:
                 f"{counted(bad, 'row')}. For the change from x to x + step, pass step=."
             )
             return np.nan, np.nan
-        if (broken := self._broken(move, weights)).any():
+        estimable, broken = self.estimable, self._broken(move, weights)
+        if np.any(broken & ~estimable.redundant) or estimable.lacks(move.label.split("[T.")[0]):
             notes.caution(
-                f"The margin of {move.label} is NaN: it is not estimable, as it depends on "
-                f"{self.estimable.reason(broken)}. With by= or at=, it may be so for some rows."
+                f"The margin of {move.label} is NaN: it is not estimable, as it depends on the "
+                f"dropped {estimable.dropped(broken)}. With by= or at=, some groups may have one."
             )
             return np.nan, np.nan
+        if broken.any():
+            notes.caution(
+                f"The margins are those of the model without the collinear "
+                f"{estimable.dropped(estimable.redundant)}, whose effect they include. To choose "
+                "what is left out, remove it from the formula."
+            )
         return self.average(move, weights)
 
     def _broken(self, move: Move, weights: np.ndarray) -> np.ndarray:
@@ -145,11 +159,14 @@ class Margins:
             return broken
         return broken | self.estimable.broken(start.X, units, start.time).any(axis=0)
 
-    def _absorbed(self, name: str) -> bool:
+    def _left_out(self, name: str) -> bool:
+        """Whether a variable was dropped as redundant, or is constant within absorbed units."""
         sample, rows = self.mover.sample, self.weights > 0
-        if not self.absorbing:
-            return False
-        return nested(sample.units[rows], pd.factorize(sample.frame[name])[0][rows])
+        return (
+            self.estimable.lacks(name)
+            or (self.absorbing
+            and nested(sample.units[rows], pd.factorize(sample.frame[name])[0][rows]))
+        )
 
     def _steps(self, names: list[str], step: Step) -> Mapping[str, float]:
         if step is None:
@@ -184,7 +201,7 @@ class Margins:
                 f"at must be 'mean' or a dict such as {{'age': [30, 50]}}, not {at!r}."
             )
         variables, frame = self.mover.terms.variables, self.mover.sample.frame
-        numeric = (n for n, v in variables.items() if v.is_number and not self._absorbed(n))
+        numeric = (n for n, v in variables.items() if v.is_number and not self._left_out(n))
         return {name: [np.average(frame[name], weights=self.weights)] for name in numeric}
 
     def _groups(self, by: list[str]) -> dict[tuple[Any, ...], Any]:
@@ -215,10 +232,16 @@ def blank_inestimable(
     values: np.ndarray, broken: np.ndarray, estimable: Estimable, announce: bool
 ) -> np.ndarray:
     """Predictions, with NaN in the rows that have a `broken` relation."""
-    lost = broken.any(axis=1)
+    strict = broken & ~estimable.redundant
+    lost = strict.any(axis=1)
     if announce and lost.any():
         warn(
             f"The prediction is NaN in {counted(lost.sum(), 'row')}: it is not estimable, as it "
-            f"depends on {estimable.reason(broken.any(axis=0))}."
+            f"depends on the dropped {estimable.dropped(strict.any(axis=0))}."
+        )
+    if announce and (unlike := broken[~lost]).any():
+        warn(
+            f"The predictions ignore {estimable.dropped(unlike.any(axis=0))}, which was collinear "
+            f"in the fit but is not in {counted(unlike.any(axis=1).sum(), 'row')}."
         )
     return np.where(lost, np.nan, values)

@@ -20,7 +20,15 @@ from jaxpanel.models.panel import Panel
 from jaxpanel.numerics.backend import group_sums
 from jaxpanel.results.base import Result
 from jaxpanel.results.hypothesis import HypothesisTest, wald_test
-from jaxpanel.results.margins import At, Margins, Names, Step, blank_inestimable, delta_averaging
+from jaxpanel.results.margins import (
+    At,
+    Margins,
+    Names,
+    Step,
+    blank_inestimable,
+    delta_averaging,
+    linear_index,
+)
 from jaxpanel.results.plots import plot_margins
 from jaxpanel.results.response import Prediction, Response, Row
 from jaxpanel.results.simulation import Simulator
@@ -65,7 +73,10 @@ class PanelResult(Result):
         design = self._design
         rows = design.sample if data is None else self._read(data, effect)
         X = design.X if data is None else design.terms.matrix(rows.frame)
-        eta, shift = X[:, design.kept] @ self._slopes + rows.offset, self._shift(rows, effect)
+        eta, shift = (
+            linear_index(X, np.flatnonzero(design.kept), self._slopes) + rows.offset,
+            self._shift(rows, effect),
+        )
         time = self._time(rows, effect)
         values = self._response(kind, effect).values(Row(eta[None], time, shift), self._ancillary)
         estimable, units = design.estimable, np.zeros(len(rows), int)
@@ -74,7 +85,9 @@ class PanelResult(Result):
             estimable = Estimable.of(design.X, design.terms.names, None, design.used)
         elif design.absorbs:
             units = design.sample.units_of(rows)
-        broken = estimable.broken(X, units, time) & np.isfinite(shift)[:, None]
+        broken = (
+            estimable.broken(X, units, time) & (np.isfinite(shift) & ~design.decided(X))[:, None]
+        )
         values = blank_inestimable(values, broken, estimable, announce=data is not None)
         values[design.decided(X)] = np.nan
         return rows.spread(values, self._label(kind, effect))

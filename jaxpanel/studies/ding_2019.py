@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import special
 
 import jaxpanel as jp
+from jaxpanel.errors import strict
 from jaxpanel.studies import Replication
 
 #: A design, the correlation of its errors, and the number of units.
@@ -212,12 +213,13 @@ def _rows(every: pd.DataFrame, case: Case, published: Sequence[float]) -> pd.Dat
     return pd.DataFrame(list(rows.values()), list(rows))
 
 
+@strict
 def replicate(
     reps: int | None = None,
     *,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Replication:
     """Tables 1-4 of the paper beside ours, with 300 replications per cell by default."""
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpanel as jp
+from jaxpanel.errors import strict
 from jaxpanel.studies import Replication, _tally
 
 TITLES = {
@@ -128,8 +129,9 @@ def estimate(method: Any, samples: Draw) -> jp.Estimate:
     return jp.Estimate(fits.params[:, 1:].ravel(), variances, identified=usable)
 
 
+@strict
 def replicate(
-    reps: int | None = None, *, seed: int = 0, checkpoint: Any = None, progress: bool = True
+    reps: int | None = None, *, seed: int = 0, checkpoint: Any = None, progress: bool | None = None
 ) -> Replication:
     """Tables 1-4 under the paper's protocol and under the defaults; 1,000 replications."""
     slots = {str(slot): slot for slot in itertools.product(CELLS, VARIANTS, TRUTH)}

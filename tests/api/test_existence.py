@@ -68,7 +68,8 @@ def test_the_later_collinear_column_is_dropped():
     with warns("Dropped both: collinear"):
         found = jp.logit("y ~ x + d + both", DF.assign(both=DF["x"] - 2 * DF["d"]))
     same_fit(found, jp.logit("y ~ x + d", DF))
-    assert list(found.margins().index) == ["x", "d"]
+    with warns("without the collinear both"):
+        assert list(found.margins().index) == ["x", "d"]
 
 
 @pytest.mark.parametrize("storage", ["float64", "float32"])

@@ -112,11 +112,11 @@ def test_the_units_dropped_are_those_that_a_line_separates():
     ("method", "periods", "factor", "omitted"),
     [
         ("jackknife", 10, 10, [[t] for t in range(10)]),
-        ("split-panel", 19, 2, [range(9, 19), range(9), range(10, 19), range(10)]),
+        ("split-panel", 11, 2, [range(5, 11), range(5), range(6, 11), range(6)]),
     ],
 )
 def test_a_jackknife_combines_separate_fits(method, periods, factor, omitted):
-    # With 19 periods the panel rotates: each unit is seen in ten of them.
+    # With 11 periods the panel is unbalanced: each unit is seen in ten of them.
     data = make_frame(100, 10).assign(t=lambda f: f["t"] - 2000 + f["id"] % (periods - 9))
     result, whole = fit(data, method), fit(data)
     parts = [fit(data[~data["t"].isin(out)]) for out in omitted]

@@ -256,7 +256,8 @@ def test_the_summary_and_the_plot_show_what_was_discounted():
 def test_a_dropped_variable_has_no_margin():
     with pytest.warns(jp.JaxpanelWarning, match="Dropped twice"):
         fit = jp.iv("y ~ x + twice + [w ~ z1 + z2]", draw().eval("twice = 2 * x"))
-    assert fit.margins().index.tolist() == ["x", "w"]
+    with pytest.warns(jp.JaxpanelWarning, match="without the collinear twice"):
+        assert fit.margins().index.tolist() == ["x", "w"]
 
 
 def test_an_exact_fit_is_flagged():

@@ -143,10 +143,16 @@ def test_a_variable_that_the_effects_absorb_is_nan_if_it_is_named():
         assert fit.margins("size")["estimate"].isna().all()
 
 
-def test_collinear_columns_of_a_linear_model_are_not_estimable():
-    fit = dropping(jp.iv, "output ~ x + twice + z", DF.assign(twice=2 * DF["x"]))
+@pytest.mark.parametrize("call", [jp.iv, jp.poisson, functools.partial(jp.poisson, **FIXED)])
+def test_a_redundant_variable_leaves_the_fit_without_it_and_says_so(call):
+    df = DF.assign(other=1 - DF["d"])
+    fit = dropping(call, "count ~ x + d + other", df)
+    with pytest.warns(jp.JaxpanelWarning, match="without the collinear other"):
+        np.testing.assert_allclose(fit.margins(), call("count ~ x + d", df).margins(), 1e-6)
     with pytest.warns(jp.JaxpanelWarning, match="not estimable"):
-        assert fit.margins()["estimate"].isna().tolist() == [True, True, False]
+        assert fit.margins("other")["estimate"].isna().all()
+    with pytest.warns(jp.JaxpanelWarning, match="ignore other"):
+        assert fit.predict(df.assign(other=1)).notna().all()
 
 
 def test_the_exposure_moves_with_its_variable():

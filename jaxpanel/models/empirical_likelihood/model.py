@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import DataError, OptionError, check_count, counted
+from jaxpanel.errors import DataError, OptionError, Strict, check_count, counted
 from jaxpanel.models.empirical_likelihood.conditions import (
     Conditions,
     Moments,
@@ -19,7 +19,7 @@ from jaxpanel.numerics.implicit import computed, frozen, implicit_root
 from jaxpanel.numerics.status import Status
 
 
-class EmpiricalLikelihood(eqx.Module):
+class EmpiricalLikelihood(Strict, eqx.Module):
     """Empirical likelihood for the moment conditions E g(params) = 0 (Qin and Lawless 1994).
 
     Every method works under `jit`, `vmap` and `grad`. For labelled results, ratio tests and

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import DataError, OptionError, check_choice, check_count
+from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.models.estimate import Estimate
 from jaxpanel.models.iv.inference import Inference, infer
 from jaxpanel.models.iv.s_estimate import Search
@@ -19,7 +19,7 @@ Covariance = Literal["robust", "classical", "cluster"]
 _SUBSETS = 500
 
 
-class IV(eqx.Module):
+class IV(Strict, eqx.Module):
     """Linear regression with or without instruments, by least squares or a robust loss.
 
     The robust fits need the second-stage error to be symmetric given the instruments, or, for

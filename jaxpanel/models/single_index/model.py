@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import DataError, OptionError, check_choice, check_count
+from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.models.empirical_likelihood.dual import ratio_statistic
 from jaxpanel.models.empirical_likelihood.profile import METHODS, Method, Minimum
 from jaxpanel.models.estimate import Estimate
@@ -35,7 +35,7 @@ MATRICES = {"independent": 1, "exchangeable": 1, "ar1": 2, "mixed": 3}
 _SHARED_SLOTS = 4
 
 
-class SingleIndex(eqx.Module):
+class SingleIndex(Strict, eqx.Module):
     """y = x'β + η(z'θ) + unit effect + error, with an unknown link η, by empirical likelihood.
 
     Parameters
