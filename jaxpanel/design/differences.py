@@ -18,13 +18,13 @@ def checked_slopes(
     """
     here, span = function(x), high - low or 1.0
     negligible = 1e-10 * np.ptp(here, axis=0) / span
-    low, high = np.where(x < low, -np.inf, low), np.where(x > high, np.inf, high)
+    least, most = np.where(x < low, -np.inf, low), np.where(x > high, np.inf, high)
     smooth, broken = np.full((2, 2, *here.shape), np.nan)
     for side, sign in enumerate((-1, 1)):
-        last = np.nan
+        last = np.full(here.shape, np.nan)
         for step in sign * span * _SHARES_OF_RANGE:
             end = x + 3 * step
-            room = (end >= low) & (end <= high) & (abs(step) > 1e-10 * np.abs(x))
+            room = (end >= least) & (end <= most) & (abs(step) > 1e-10 * np.abs(x))
             a, b, c = (function(x + j * step * room) for j in (1, 2, 3))
             slope = np.where(room[:, None], (5 * (b - a) - 3 * (c - b)) / (2 * step), np.nan)
             tolerance = _AGREEMENT * np.abs(slope) + negligible

@@ -78,7 +78,7 @@ class Estimable:
         noise = np.maximum(_ROUNDING * size[dropped], 1e-12 * whole)
         relations[kept] = -np.where(np.abs(shares) > noise, shares, 0.0) / scale
         tolerance = 10 * np.abs(within @ relations).max(axis=0) + 1e-12 * whole
-        lost, trend = [names[j] for j in dropped], trend @ relations
+        lost, trend = [names[j] for j in dropped.tolist()], trend @ relations
         trend[np.abs(trend) * np.ptp(time) <= tolerance] = 0.0
         level, slopes = level @ relations, kept & (np.array(names, object) != "Intercept")
         tied = (np.ptp(level[units[used]], axis=0) > tolerance) | trend[units[used]].any(axis=0)

@@ -130,8 +130,8 @@ def parse(text: str, available: Collection[Hashable]) -> Expression:
                 continue
             label, end = masks.show(token.token), token.source_end + 1
             if token.kind is Token.Kind.PYTHON or label.startswith("Q("):
-                code = masks.code(token.token)
-                codes[label := masks.show(code)] = code
+                source = masks.code(token.token)
+                codes[label := masks.show(source)] = source
                 end += hidden[token.source_start] == "{"
             else:
                 label = masks.columns.get(token.token, label)

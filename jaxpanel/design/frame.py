@@ -62,7 +62,7 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
         return values.reset_index(drop=True)
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), name=name)
-    hint = wide_hint(name, frame.columns) or suggestion(name, column_names(frame))
+    hint = wide_hint(str(name), frame.columns) or suggestion(name, column_names(frame))
     hint = hint or f" They have {listing(frame.columns, 10)}."
     raise DataError(f"{role} names {name!r}, which is not in the data.{hint}")
 

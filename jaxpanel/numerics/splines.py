@@ -47,7 +47,7 @@ def piecewise_slopes(
     series = chebyshev.chebfit(nodes, values.reshape(len(nodes), -1), degree)
     series = chebyshev.chebder(series).reshape(degree, len(half), -1) / half[:, None]
 
-    def from_side(side: Literal["left", "right"]) -> np.ndarray:
+    def from_side(side: Literal["left", "right"]) -> Array:
         piece = np.clip(np.searchsorted(edges, x, side) - 1, 0, len(half) - 1)
         powers = chebyshev.chebvander((x - middle[piece]) / half[piece], degree - 1)
         return sum(

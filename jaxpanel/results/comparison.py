@@ -196,8 +196,11 @@ def _check_comparable(test: str, *fits: PanelResult) -> None:
 def _rows_of(fit: PanelResult, used: bool) -> Sample:
     """The fit's sample, or the part of it that was `used`, with the outcome as it was fitted."""
     design = fit._design
-    sample = dataclasses.replace(design.sample, outcome=pd.Series(design.outcome.y))
-    return sample.take(design.used) if used else sample
+    sample, rows = design.sample, design.used | (not used)
+    frame, outcome = sample.frame[rows].reset_index(drop=True), pd.Series(design.outcome.y[rows])
+    return dataclasses.replace(
+        sample, frame=frame, positions=sample.positions[rows], outcome=outcome
+    )
 
 
 def _row_keys(test: str, first: Sample, second: Sample) -> Keys:

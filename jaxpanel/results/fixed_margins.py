@@ -69,8 +69,8 @@ class Averager:
             found.append(run(layout, unit_totals, shared, block, effects, part))
         values, by_effects, by_theta = zip(*found, strict=True)
         padding = np.s_[design.kept.sum() : len(block.X)]
-        by_theta = np.delete(np.sum(by_theta, axis=0), padding)
-        totals = Totals(layout.by_unit(values), layout.by_unit(by_effects), by_theta)
+        gradient = np.delete(np.sum(by_theta, axis=0), padding)
+        totals = Totals(layout.by_unit(values), layout.by_unit(by_effects), gradient)
         with np.errstate(invalid="ignore"):  # a jackknife subsample may have none of these rows
             return Average.of(totals, weights, np.bincount(units, rows, len(weights)))
 

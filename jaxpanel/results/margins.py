@@ -122,7 +122,7 @@ class Margins:
                         )
 
     def _moves_in_sample(self, name: str) -> bool:
-        return self.mover.terms.slopes(self.mover.sample.frame, self.mover.find(name)).any()
+        return bool(self.mover.terms.slopes(self.mover.sample.frame, self.mover.find(name)).any())
 
     def _estimate(self, move: Move, weights: np.ndarray, notes: Notes) -> tuple[float, float]:
         rows = weights > 0
@@ -162,10 +162,8 @@ class Margins:
     def _left_out(self, name: str) -> bool:
         """Whether a variable was dropped as redundant, or is constant within absorbed units."""
         sample, rows = self.mover.sample, self.weights > 0
-        return (
-            self.estimable.lacks(name)
-            or (self.absorbing
-            and nested(sample.units[rows], pd.factorize(sample.frame[name])[0][rows]))
+        return self.estimable.lacks(name) or (
+            self.absorbing and nested(sample.units[rows], pd.factorize(sample.frame[name])[0][rows])
         )
 
     def _steps(self, names: list[str], step: Step) -> Mapping[str, float]:

@@ -44,12 +44,12 @@ class Prediction(eqx.Module):
         """Σ shares × `response_to`, and its derivatives in both rows' indices and `ancillary`."""
         weights = np.pad(shares, (0, -len(shares) % _CHUNK)).reshape(-1, _CHUNK)
         found = [
-            _average(self, (*rows, ancillary), np.asarray(discrete), own)
-            for *rows, own in zip(_chunks(start), _chunks(change), weights, strict=True)
+            _average(self, (here, move, ancillary), np.asarray(discrete), own)
+            for here, move, own in zip(_chunks(start), _chunks(change), weights, strict=True)
         ]
         totals, by_start, by_change, by_ancillary = zip(*found, strict=True)
-        by_start, by_change = (np.hstack(by)[:, : len(shares)] for by in (by_start, by_change))
-        return float(np.sum(totals)), by_start, by_change, np.sum(by_ancillary, axis=0)
+        first, second = (np.hstack(by)[:, : len(shares)] for by in (by_start, by_change))
+        return float(np.sum(totals)), first, second, np.sum(by_ancillary, axis=0)
 
 
 class Response(Prediction):

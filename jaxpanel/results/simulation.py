@@ -78,7 +78,7 @@ class Simulator:
         """The rows used, each as often as its frequency weight says, and the copies' units."""
         design, sample = self.design, self.design.sample
         used = np.flatnonzero(design.used)
-        counts = sample.weights[used] if design.frequencies else np.ones(len(used))
+        counts: Array = sample.weights[used] if design.frequencies else np.ones(len(used))
         if counts.sum() > max(_MOST_ROWS, len(used)):
             raise OptionError(
                 f"The frequency weights stand for {counts.sum():,.0f} rows, too many to simulate. "

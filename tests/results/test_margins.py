@@ -219,8 +219,9 @@ def test_the_corrected_effect_of_an_idle_regressor_has_the_z_of_its_slope(correc
 
 SMOOTH = [
     "x", "I(x**2)", "np.tanh(x)", "poly(x, 2)", "cr(x, df=3, constraints='center')", "x:g", "x:d",
-    "bs(x, df=4, extrapolation='extend')", "scale(x):z", "I((x > 0.25) * x)", "np.log(p)", "I(x > 1)",
-    "I(z / (1 + p))", "np.hypot(x, z)", "g:d", "t:x", "cc(z, df=3, constraints='center')",
+    "bs(x, df=4, extrapolation='extend')", "scale(x):z", "I((x > 0.25) * x)", "np.log(p)",
+    "I(x > 1)", "I(z / (1 + p))", "np.hypot(x, z)", "g:d", "t:x",
+    "cc(z, df=3, constraints='center')",
 ]  # fmt: skip
 ROLES = {"entity": "id", "time": "t"}
 RANDOM = {**ROLES, "effects": "random"}

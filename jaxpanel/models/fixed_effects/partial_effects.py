@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     offset: Array  # (T, N)
     basis: Array  # (d, T, N)
 
-    def index(self, slopes: Array, effects: Array) -> Array:
+    def at(self, slopes: Array, effects: Array) -> Array:
         return jnp.tensordot(slopes, self.X, 1) + self.offset + along(self.basis, effects)
 
 
@@ -80,7 +80,7 @@ def unit_totals(
 
     def plug_in(theta: Array, values: Array) -> Array:
         start, change = (
-            jnp.where(move.counted, c.index(theta[:width], values), 0.0) for c in move[:2]
+            jnp.where(move.counted, c.at(theta[:width], values), 0.0) for c in move[:2]
         )
         mean = jnp.vectorize(lambda index: predict(index, theta[width:]))
         return jnp.where(move.counted, response_to(mean, start, change, move.discrete), 0.0).sum(0)
