@@ -137,6 +137,23 @@ def check_count(option: str, value: Any, least: int = 1) -> None:
         raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
+def finite_numbers(given: Any, kinds: str = "iuf") -> np.ndarray | None:
+    """`given` as an array of floats, or None if it is anything but finite numbers of `kinds`."""
+    try:
+        values = np.asarray(given)
+        values = values.astype(float) if values.dtype.kind in kinds else np.array(np.nan)
+    except (TypeError, ValueError):
+        return None
+    return values if np.isfinite(values).all() else None
+
+
+def listed(values: Any) -> list[Any]:
+    """An option that takes nothing, one value or several, as a list."""
+    if values is None:
+        return []
+    return [values] if isinstance(values, str) or not np.iterable(values) else list(values)
+
+
 def check_flags(**flags: Any) -> None:
     for name, value in flags.items():
         if not isinstance(value, bool | np.bool_):

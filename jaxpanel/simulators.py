@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import OptionError, check_choice, check_count, check_flags, listing, suggestion
-from jaxpanel.families.base import Family, check_family_type, samples
-from jaxpanel.families.frontier import FrontierDensity
-from jaxpanel.families.parameters import Ancillary, Declared, Deviation, Positive
-from jaxpanel.families.unit import Conjugate
-from jaxpanel.models.panel import Panel
-from jaxpanel.models.random_effects import conjugate_density
+from jaxpanel.engine.panel import Panel
+from jaxpanel.errors import OptionError, check_count, check_flags, listing, suggestion
+from jaxpanel.estimators.frontier.arrays import Frontier
+from jaxpanel.estimators.random.arrays import conjugate_density
+from jaxpanel.families.base import Family, check_family_type, check_one_index, overrides
+from jaxpanel.families.effects import NORMAL_EFFECTS
+from jaxpanel.families.parameters import Ancillary, Declared, entries, flatten, unflatten
+from jaxpanel.families.unit_density import UnitDensity
+from jaxpanel.families.vectorized import samples
 from jaxpanel.numerics.backend import Array
 
 __all__ = ["Simulator", "frontier", "panel"]
@@ -26,7 +28,7 @@ _INTERCEPT = "Intercept"
 _DESIGN = ("N", "T", "correlation", "missing")
 
 #: (key, index, standard normal unit effect, time, ancillary) -> outcomes
-_Outcome = Callable[[Array, Array, Array, Array, Ancillary], Array]
+_Sampler = Callable[[Array, Array, Array, Array, Ancillary], Array]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +39,7 @@ class Simulator:
     any coefficient or ancillary parameter by its name.
     """
 
-    _outcome: _Outcome
+    _outcome: _Sampler
     _columns: tuple[str, ...]
     _declared: Declared
     _defaults: Mapping[str, Any]
@@ -57,7 +59,8 @@ class Simulator:
             X = jnp.concatenate([X[..., :at], jnp.ones((units, periods, 1)), X[..., at:]], axis=-1)
         index = X @ jnp.array([settings[name] for name in self._columns], float)
         time = np.arange(1.0 - periods, 1.0)
-        ancillary = {name: jnp.asarray(settings[name], float) for name in self._declared}
+        values = jnp.array([settings[name] for name in self._ancillary], float)
+        ancillary = unflatten(self._declared, values)
         y = self._outcome(outcome_key, index, effect, time, ancillary)
         if isinstance(settings["missing"], numbers.Real) and settings["missing"] == 0:
             return Panel(y, X, time=time)
@@ -66,7 +69,7 @@ class Simulator:
     def truth(self, /, **cell: Any) -> dict[str, float]:
         """The coefficients, then the ancillary parameters, as the matching model orders them."""
         settings = self._settings(cell)
-        return {name: float(settings[name]) for name in (*self._columns, *self._declared)}
+        return {name: float(settings[name]) for name in (*self._columns, *self._ancillary)}
 
     def coefficients(self, /, **cell: Any) -> dict[str, float]:
         """The true coefficients alone, which lead `params` in every model."""
@@ -75,6 +78,10 @@ class Simulator:
 
     def __repr__(self) -> str:
         return f"Simulator({', '.join(f'{k}={v!r}' for k, v in self._defaults.items())})"
+
+    @property
+    def _ancillary(self) -> Declared:
+        return entries(self._declared)
 
     def _settings(self, cell: Mapping[str, Any]) -> dict[str, Any]:
         if name := min(cell.keys() - self._defaults.keys(), default=None):
@@ -92,7 +99,7 @@ class Simulator:
 
     def _check(self, name: str, value: Any) -> None:
         number = value.item() if getattr(value, "shape", None) == () else value
-        kind = self._declared.get(name)
+        kind = self._ancillary.get(name)
         if not isinstance(number, int | float) or not math.isfinite(number):
             need = "a finite number"
         elif name == "correlation" and number != 0 and not self._normal_effect:
@@ -101,7 +108,7 @@ class Simulator:
             need = "between -1 and 1"
         elif name == "missing" and not 0 <= number < 1:
             need = "at least 0 and below 1"
-        elif isinstance(kind, Positive) and number <= 0:
+        elif kind is not None and kind.bounded and not kind.reaches_zero and number <= 0:
             need = "positive"
         elif kind is not None and kind.bounded and number < 0:
             need = "zero or more"
@@ -152,21 +159,18 @@ def panel(
     {'Intercept': 0.0, 'x': 1.0, 'sigma_u': 0.5}
     """
     check_family_type(family)
+    check_one_index(family, "The simulator")
     design = {"N": N, "T": T, "correlation": correlation, "missing": missing}
     if distribution != "normal":
         density = conjugate_density(family, distribution)
-        if not isinstance(density, Conjugate):
-            raise OptionError(f"The {distribution} effect of {family.name} has no sampler.")
-        outcome = functools.partial(_conjugate_outcome, density)
+        outcome = functools.partial(_closed_form_outcome, density)
         return _simulator(outcome, coefficients, density.ancillary, ancillary, design, False)
-    if type(family).sample is Family.sample and family.support is None:
+    if not overrides(family, "sample") and family.support is None:
         raise OptionError(
             f"To simulate the family {family.name}, give it sample(key, eta, ancillary) or a "
             "finite `support`."
         )
-    if "sigma_u" in family.ancillary:
-        raise OptionError(f"'sigma_u' names the effect; rename that parameter of {family.name}.")
-    declared = {"sigma_u": Deviation(), **family.ancillary}
+    declared = NORMAL_EFFECTS.beside(family.ancillary, family.name)
     outcome = functools.partial(_normal_outcome, family)
     return _simulator(outcome, coefficients, declared, ancillary, design, True)
 
@@ -192,16 +196,15 @@ def frontier(
     >>> jp.simulators.frontier({"Intercept": 1, "x": 0.5}, time_decay=True, eta=0.1).truth()
     {'Intercept': 1.0, 'x': 0.5, 'sigma_u': 1.0, 'sigma_v': 1.0, 'eta': 0.1}
     """
-    check_choice("inefficiency", inefficiency, ("half-normal", "truncated-normal"))
     check_flags(time_decay=time_decay, cost=cost)
-    density = FrontierDensity(inefficiency == "truncated-normal", time_decay, cost)
+    density = Frontier(inefficiency, time_decay, cost)._likelihood.density
     design = {"N": N, "T": T, "correlation": 0.0, "missing": missing}
-    outcome = functools.partial(_frontier_outcome, density)
+    outcome = functools.partial(_closed_form_outcome, density)
     return _simulator(outcome, coefficients, density.ancillary, ancillary, design, False)
 
 
 def _simulator(
-    outcome: _Outcome,
+    outcome: _Sampler,
     coefficients: Mapping[str, float],
     declared: Declared,
     ancillary: Mapping[str, float],
@@ -214,17 +217,18 @@ def _simulator(
             "coefficients must be a dict by column name, such as {'Intercept': 0.0, 'x': 1.0}; "
             f"got {coefficients!r}."
         )
-    names = [*_DESIGN, *coefficients, *declared]
+    initial = flatten({name: kind.initial for name, kind in declared.items()})
+    starts = dict(zip(entries(declared), initial.tolist(), strict=True))
+    names = [*_DESIGN, *coefficients, *starts]
     if clashes := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise OptionError(
             f"{listing(clashes)} would name two settings of the simulator. Rename it."
         )
-    if name := min(ancillary.keys() - declared.keys(), default=None):
+    if name := min(ancillary.keys() - starts.keys(), default=None):
         raise OptionError(
-            f"This model has no ancillary parameter {name!r}, only {listing(declared, 20)}."
-            f"{suggestion(name, [*declared, *_DESIGN])}"
+            f"This model has no ancillary parameter {name!r}, only {listing(starts, 20)}."
+            f"{suggestion(name, [*starts, *_DESIGN])}"
         )
-    starts = {name: kind.start for name, kind in declared.items()}
     defaults = {**design, **coefficients, **starts, **ancillary}
     simulator = Simulator(outcome, tuple(coefficients), declared, defaults, normal_effect)
     simulator._settings({})
@@ -234,22 +238,10 @@ def _simulator(
 def _normal_outcome(
     family: Family, key: Array, index: Array, effect: Array, time: Array, ancillary: Ancillary
 ) -> Array:
-    own = {name: ancillary[name] for name in family.ancillary}
-    return samples(family, key, index + ancillary["sigma_u"] * effect, own)
+    return samples(family, key, index + NORMAL_EFFECTS.deviation(ancillary) * effect, ancillary)
 
 
-def _conjugate_outcome(
-    density: Conjugate, key: Array, index: Array, effect: Array, time: Array, ancillary: Ancillary
-) -> Array:
-    return density.sample(key, index, ancillary)
-
-
-def _frontier_outcome(
-    density: FrontierDensity,
-    key: Array,
-    index: Array,
-    effect: Array,
-    time: Array,
-    ancillary: Ancillary,
+def _closed_form_outcome(
+    density: UnitDensity, key: Array, index: Array, _: Array, time: Array, ancillary: Ancillary
 ) -> Array:
     return density.sample(key, index, jnp.broadcast_to(time, index.shape), ancillary)

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-Row = Sequence[str]
+TextRow = Sequence[str]
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -80,14 +80,14 @@ class Table(Printable):
     The first `stubs` columns are aligned left and the others right.
     """
 
-    header: Sequence[Row]
-    sections: Sequence[Sequence[Row]]
+    header: Sequence[TextRow]
+    sections: Sequence[Sequence[TextRow]]
     stubs: int = 1
     title: str = ""
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, frame: Any, decimals: int = 3, title: str = "", notes: Row = ()) -> "Table":
+    def of(cls, frame: Any, decimals: int = 3, title: str = "", notes: TextRow = ()) -> "Table":
         """A data frame as a table, with a section for each value of its outer index levels."""
 
         def cell(value: Any) -> str:
@@ -99,7 +99,7 @@ class Table(Printable):
             for level in range(depth)
         ]
         header[-1][:stubs] = [str(name or "") for name in frame.index.names]
-        sections: list[list[Row]] = []
+        sections: list[list[TextRow]] = []
         previous = None
         for key, *values in frame.itertuples():
             labels = [str(label) for label in (key if stubs > 1 else [key])]
@@ -112,7 +112,7 @@ class Table(Printable):
         return cls(header, sections, stubs, title, notes)
 
     @property
-    def _groups(self) -> list[Sequence[Row]]:
+    def _groups(self) -> list[Sequence[TextRow]]:
         return [rows for rows in (self.header, *self.sections) if rows]
 
     def __str__(self) -> str:
@@ -128,7 +128,7 @@ class Table(Printable):
         return "\n".join([*lines, *self.notes])
 
     def to_html(self) -> str:
-        def line(row: Row, tag: str) -> str:
+        def line(row: TextRow, tag: str) -> str:
             sides = ["left"] * self.stubs + ["right"] * len(row)
             cells = (
                 f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'

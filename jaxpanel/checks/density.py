@@ -1,5 +1,6 @@
 """A family's functions of theta = (eta, ancillary...), compiled for one length of array."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import OptionError
-from jaxpanel.families.base import Family, samples
-from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.base import Family
+from jaxpanel.families.parameters import Ancillary, unflatten
+from jaxpanel.families.vectorized import samples
 from jaxpanel.numerics.backend import Array
 
 _CHUNK = 4096
@@ -36,28 +37,16 @@ def draws(family: Family, theta: np.ndarray, seed: int) -> np.ndarray:
 
 def _in_chunks(function: Callable[..., Any], family: Family, y: np.ndarray, theta: Array) -> Any:
     padded = np.pad(y, (0, -len(y) % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-    try:
-        parts = [function(family, chunk, theta) for chunk in padded]
-    except jax.errors.JAXTypeError as error:
-        raise OptionError(
-            f"log_prob of {family.name} cannot be compiled. Write it with jax.numpy, and with "
-            f"jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
-        ) from error
+    parts = [function(family, chunk, theta) for chunk in padded]
     return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(y)], *parts)
 
 
 def _unpack(family: Family, theta: Array) -> tuple[Array, Ancillary]:
-    return theta[0], {name: theta[j] for j, name in enumerate(family.ancillary, 1)}
+    return theta[0], unflatten(family.ancillary, theta[1:])
 
 
 def _log_density(family: Family, y: Array, theta: Array) -> Array:
-    value = jnp.asarray(family.log_prob(y, *_unpack(family, theta)), float)
-    if value.shape != ():
-        raise OptionError(
-            f"log_prob of {family.name} must return one number for one observation, not an array "
-            f"of shape {value.shape}."
-        )
-    return value
+    return jnp.asarray(family.log_prob(y, *_unpack(family, theta)), float)
 
 
 @eqx.filter_jit
@@ -69,9 +58,7 @@ def _log_densities(family: Family, y: Array, theta: Array) -> Array:
 def _expansions(family: Family, y: Array, theta: Array) -> tuple[Array, Array, Array]:
     # The models use both modes, and only reverse mode leaks a NaN from the unused side of a where.
     def expand(y: Array) -> tuple[Array, Array, Array]:
-        def value(theta: Array) -> Array:
-            return _log_density(family, y, theta)
-
+        value = functools.partial(_log_density, family, y)
         return *jax.value_and_grad(value)(theta), jax.jacfwd(jax.jacfwd(value))(theta)
 
     return jax.vmap(expand)(y)

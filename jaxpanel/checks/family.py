@@ -12,8 +12,9 @@ from jaxpanel.checks import density
 from jaxpanel.checks.outcomes import USUAL, Distribution, Space
 from jaxpanel.checks.report import Finding, Report, check_positive
 from jaxpanel.errors import OptionError, check_choice, strict
-from jaxpanel.families.base import Family, check_family_type
-from jaxpanel.families.tobit import Tobit
+from jaxpanel.families.base import Family, check_family_type, check_one_index, overrides
+from jaxpanel.families.parameters import Ancillary, entries, flatten
+from jaxpanel.families.trials import check_traceable
 
 #: The log of the odds against a correct sampler failing any one comparison.
 _LOG_ODDS = 20.0
@@ -28,7 +29,7 @@ class _Case(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return ["eta", *self.family.ancillary]
+        return ["eta", *entries(self.family.ancillary)]
 
     @property
     def place(self) -> str:
@@ -85,6 +86,8 @@ def check_family(
     ('total probability', 'mean score', 'information equality')
     """
     check_family_type(family)
+    check_one_index(family, "check_family")
+    check_traceable(family)
     check_positive("tails", tails)
     check_positive("tolerance", tolerance)
     thetas, spaces = _thetas(family, eta, ancillary), _spaces(family, points, interval)
@@ -94,9 +97,9 @@ def check_family(
         cases = [case for case in cases if 0 < _total(case) < math.inf]
         for seed, case in enumerate(cases):
             findings += _score_identities(case, tolerance)
-            if type(family).mean is not Family.mean:
+            if overrides(family, "mean"):
                 findings.append(_mean(case, tolerance))
-            if type(family).sample is not Family.sample:
+            if overrides(family, "sample"):
                 findings += _sampler(case, seed)
         if cases:
             findings += _tails(cases[len(cases) // 2], space, tails)
@@ -110,21 +113,20 @@ def _thetas(family: Family, eta: Any, ancillary: Any) -> list[np.ndarray]:
     given = dict(ancillary or {})
     for name, value in given.items():
         check_choice("ancillary", name, list(family.ancillary))
-        if len(values := _numbers(f"ancillary[{name!r}]", value)) != 1:
-            raise OptionError(f"ancillary[{name!r}] must be one number, not {value!r}.")
-        given[name] = values[0]
-        if family.ancillary[name].bounded:
-            check_positive(f"ancillary[{name!r}]", given[name])
-    # A start of 0 or 1 can hide a slip, and so can two parameters that are equal.
-    settings = dict.fromkeys(
-        tuple(
-            given.get(name, kind.natural(kind.raw(kind.start) + shift / j))
-            for j, (name, kind) in enumerate(family.ancillary.items(), 1)
-        )
-        if shift
-        else tuple(given.get(name, kind.start) for name, kind in family.ancillary.items())
-        for shift in (-0.2, 0.0, 0.2)
-    )
+        option, kind = f"ancillary[{name!r}]", family.ancillary[name]
+        given[name] = _numbers(option, value)
+        if len(given[name]) != (kind.size or 1):
+            raise OptionError(f"{option} must be {kind.size or 'one'} number, not {value!r}.")
+        if kind.bounded:
+            check_positive(option, min(given[name]))
+
+    def values_at(shift: float) -> Ancillary:
+        # A start of 0 or 1 can hide a slip, and so can two parameters that are equal.
+        kinds = enumerate(family.ancillary.items(), 1)
+        moved = {name: k.natural(k.raw(k.initial) + shift / j) for j, (name, k) in kinds}
+        return moved | given
+
+    settings = dict.fromkeys(tuple(flatten(values_at(shift))) for shift in (-0.2, 0.0, 0.2))
     return [np.array([index, *rest]) for index in _numbers("eta", eta) for rest in settings]
 
 
@@ -151,8 +153,8 @@ def _spaces(family: Family, points: Any, interval: Any) -> Sequence[Space]:
         return [Space(tuple(atoms), interval)]
     if family.support is not None:
         return [Space(tuple(family.support))]
-    if isinstance(family, Tobit):
-        return [Space(tuple(filter(math.isfinite, family.limits)), family.limits)]
+    if (limits := family.ends_with_mass()) is not None:
+        return [Space(tuple(filter(math.isfinite, limits)), limits)]
     return [s for s in USUAL if s.first_count is not None] if family.counts else USUAL
 
 

@@ -6,7 +6,7 @@ import dataclasses
 import pandas as pd
 
 from jaxpanel.cli.flags import FileFlags
-from jaxpanel.cli.report import Report
+from jaxpanel.cli.report import Printout
 from jaxpanel.data.files.request import Wanted
 from jaxpanel.data.files.source import read_data
 from jaxpanel.errors import Notes, counted, listing
@@ -20,14 +20,14 @@ def load(args: argparse.Namespace, wanted: Wanted, notes: Notes) -> pd.DataFrame
     return read_data(args.data, wanted, FileFlags(**flags), notes)
 
 
-def run(args: argparse.Namespace) -> Report:
+def run(args: argparse.Namespace) -> Printout:
     notes = Notes()
     frame = load(args, Wanted(), notes)
     rows = {name: _describe(values) for name, values in frame.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("column")
     title = f"{counted(len(frame), 'row')}, {counted(frame.shape[1], 'column')}"
     text = str(Table.of(table, title=title))
-    return Report(text, {"columns": table}, {"rows": len(frame)}).noting(notes)
+    return Printout(text, {"columns": table}, {"rows": len(frame)}).noting(notes)
 
 
 def _describe(values: pd.Series) -> dict[str, object]:

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxpanel.cli import console
 from jaxpanel.cli.describe import load
 from jaxpanel.cli.flags import items, read_keywords, scalar
-from jaxpanel.cli.report import Report, format_of
+from jaxpanel.cli.report import Printout, format_of
 from jaxpanel.data.files.request import Wanted, names_in, tidy_name
-from jaxpanel.design.formula import split_formula
+from jaxpanel.data.formulas.parsing import split_formula
 from jaxpanel.errors import Notes, OptionError, check_level
 from jaxpanel.tables import Table, number
 
@@ -30,7 +30,7 @@ MODELS = {
 _FACTS = ("nobs", "ngroups", "loglik", "aic", "bic", "converged", "cov_type")
 
 
-def run(args: argparse.Namespace) -> Report:
+def run(args: argparse.Namespace) -> Printout:
     check_level(args.level)
     keywords, margins = read_keywords(args, args.estimator), _margins_keywords(args)
     notes = Notes()
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> Report:
     summary = str(result.summary(args.level))
     if not result.converged:
         reasons = (note for note in result.notes if "not converge" in note)
-        return Report(summary, {}, {}, failure=next(reasons, "The fit did not converge."))
+        return Printout(summary, {}, {}, failure=next(reasons, "The fit did not converge."))
 
     further = dict(_further_tables(result, frame, args, margins))
     # A long table that goes to a file is not printed too: it would scroll the summary away.
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> Report:
     facts = {"model": args.model, "formula": args.formula, "level": args.level}
     facts |= {name: getattr(result, name) for name in _FACTS}
     facts["details"] = dict(result._model_facts())
-    return Report(text, {"coefficients": result.tidy(args.level), **further}, facts, result.notes)
+    return Printout(text, {"coefficients": result.tidy(args.level), **further}, facts, result.notes)
 
 
 def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:

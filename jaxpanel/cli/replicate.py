@@ -5,11 +5,11 @@ import os
 from pathlib import Path
 
 from jaxpanel import studies
-from jaxpanel.cli.report import Report, writable
+from jaxpanel.cli.report import Printout, writable
 from jaxpanel.errors import OptionError, check_count
 
 
-def run(args: argparse.Namespace) -> Report:
+def run(args: argparse.Namespace) -> Printout:
     if args.reps is not None:
         check_count("--reps", args.reps)
     check_count("--seed", args.seed, 0)
@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> Report:
         name, args.reps, seed=args.seed, checkpoint=checkpoint, progress=args.progress
     )
     facts = {"study": name, "reps": args.reps, "seed": args.seed}
-    report = Report(str(study), study.tables, facts, study.notes)
+    report = Printout(str(study), study.tables, facts, study.notes)
     if figure is None:
         return report
     if study.plot is None:

@@ -23,7 +23,7 @@ _FORMULA = re.compile(r"(?![-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[-+=@ï¼ï¼
 
 
 @dataclasses.dataclass(frozen=True)
-class Report:
+class Printout:
     """`text` shows the `tables`, `facts` and `notes`. With a `failure`, there is no result."""
 
     text: str
@@ -88,7 +88,7 @@ def writable(name: str) -> Path:
     return path
 
 
-def deliver(report: Report, args: argparse.Namespace) -> None:
+def deliver(report: Printout, args: argparse.Namespace) -> None:
     format, text = format_of(args), f"{report.text}\n"
     content = text if format == "text" else report.to_csv() if format == "csv" else report.to_json()
     if args.output is not None:

@@ -7,10 +7,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxpanel.cache import disable_cache, enable_cache
 from jaxpanel.cli import console
 from jaxpanel.cli.parser import parse
-from jaxpanel.cli.report import Report, check_target, deliver, format_of
+from jaxpanel.cli.report import Printout, check_target, deliver, format_of
+from jaxpanel.engine.cache import disable_cache, enable_cache
 from jaxpanel.errors import JaxpanelError, JaxpanelWarning
 
 FAILED, REFUSED, NOT_CONVERGED = 1, 2, 3
@@ -54,7 +54,7 @@ def _run(args: argparse.Namespace) -> int:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", JaxpanelWarning)
         warnings.filterwarnings("once", "Error reading persistent compilation cache")
-        report: Report = args.run(args)
+        report: Printout = args.run(args)
     cautions = [str(each.message) for each in caught if each.category is JaxpanelWarning]
     if len(cautions) < len(caught):
         asides.append("The compilation cache has a damaged entry. Delete its folder.")

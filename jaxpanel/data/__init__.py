@@ -1,1 +1,1 @@
-"""Reading files, and the ways in which people write times."""
+"""From files, frames and formulas to checked arrays. Bad input is refused here."""

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.data.files.request import DATES, DECIMALS, Format, Wanted, delimiter_of
-from jaxpanel.errors import Notes, OptionError, check_choice, check_count, strict
+from jaxpanel.errors import Notes, OptionError, check_choice, check_count, listed, strict
 
 
 @strict
@@ -78,34 +78,28 @@ def read(
         raise OptionError("dates='serial' and time=, which names its column, go together.")
     if header_row is not None:
         check_count("header_row", header_row)
-    rows, codes = _listed(drop_rows), _listed(missing)
-    for row in rows or ():
+    rows, codes = listed(drop_rows), listed(missing)
+    for row in rows:
         check_count("Each of drop_rows", row)
     format = Format(
         encoding=None if encoding is None else str(encoding),
         delimiter=None if delimiter is None else delimiter_of(delimiter),
         decimal=None if decimal is None else DECIMALS[decimal],
-        missing=None if codes is None else [str(code) for code in codes],
+        missing=None if missing is None else [str(code) for code in codes],
         dates=dates,
         header_row=header_row,
-        drop_rows=rows,
+        drop_rows=rows or None,
         sheet=None if sheet is None else str(sheet),
         value_labels=value_labels,
     )
     notes = Notes()
-    frame = read_data(os.fspath(path), Wanted(serials=_listed(time) or ()), format, notes)
+    frame = read_data(os.fspath(path), Wanted(serials=listed(time)), format, notes)
     if time is not None:
         check_choice("time", time, list(frame.columns))
     frame = pd.DataFrame({name: _plain(values) for name, values in frame.items()})
     frame = frame.reset_index(drop=True)
     frame.attrs["notes"] = list(notes)
     return frame
-
-
-def _listed(values: Any) -> list[Any] | None:
-    if values is None:
-        return None
-    return [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
 
 
 def _plain(values: pd.Series) -> pd.Series:

@@ -2,23 +2,26 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import OptionError
+import jaxpanel.families.trials as trials
+from jaxpanel.errors import Notes, OptionError, listing
 from jaxpanel.families.parameters import Ancillary, Declared, Parameter
-from jaxpanel.families.unit import Hoisted, UnitDensity
+from jaxpanel.families.unit_density import SufficientSums, UnitDensity
+from jaxpanel.families.vectorized import log_probs
 from jaxpanel.numerics.backend import Array, namespace
-from jaxpanel.numerics.derivatives import derivatives
+from jaxpanel.numerics.implicit import stop_gradient
 
-Prediction = Callable[[Array, Ancillary], Array]
+_PROBES = 256
+Predict = Callable[[Array, Ancillary], Array]
 
 
-class Hints(NamedTuple):
+class ResidualScales(NamedTuple):
     """The residual spread of a rough least-squares fit, from which starting values are made."""
 
     total: Array
@@ -29,7 +32,7 @@ class Hints(NamedTuple):
 class Family(eqx.Module):
     """The distribution of one outcome given its index `eta`. Only `log_prob` is required.
 
-    Every method is written for a single observation and must be a pure JAX function.
+    `log_prob`, `mean` and `sample` are written for a single observation, as pure JAX functions.
 
     Attributes
     ----------
@@ -38,6 +41,9 @@ class Family(eqx.Module):
     support : tuple or None
         The outcome's values, if they are finitely many. This gives `mean`, `sample`, exact
         expectations, and the rules for perfect prediction.
+    further_indices : tuple of str
+        Indices beside `eta`, each with its own regressors. `log_prob` finds their values for the
+        observation in `ancillary`, under these names.
 
     Examples
     --------
@@ -51,12 +57,24 @@ class Family(eqx.Module):
 
     ancillary: ClassVar[Declared] = {}
     support: ClassVar[tuple[float, ...] | None] = None
+    further_indices: ClassVar[tuple[str, ...]] = ()
     #: The outcome is a count.
     counts: ClassVar[bool] = False
     #: `log_prob` is concave in `eta`, so a unit's posterior has one mode.
     log_concave: ClassVar[bool] = False
     #: What exp(slope) is called, where it has a meaning.
     ratio_name: ClassVar[str | None] = None
+    #: The mean may be proportional to an exposure.
+    takes_exposure: ClassVar[bool] = True
+    #: `log_prob` compiles, and is finite for every outcome and index, so it is not tried out.
+    finite_tails: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # The declaration is about one `log_prob`, and does not pass to another.
+        nearest = next(vars(c) for c in cls.__mro__ if {"log_prob", "finite_tails"} & set(vars(c)))
+        if "finite_tails" not in nearest:
+            cls.finite_tails = False
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array, ancillary: Ancillary) -> Array:
@@ -77,7 +95,7 @@ class Family(eqx.Module):
         values, log_probs = self._tabulate("sample(key, eta, ancillary)", eta, ancillary)
         return values[jax.random.categorical(key, log_probs)]
 
-    def predictions(self) -> dict[str, Prediction]:
+    def predictions(self) -> dict[str, Predict]:
         """What `predict(kind=...)` offers beside the linear index."""
         return {"mean": self.mean}
 
@@ -86,10 +104,71 @@ class Family(eqx.Module):
 
         Takes a NumPy or JAX array of outcomes.
         """
-        xp = namespace(y)
         if self.support is not None:
             return (y == max(self.support)).astype(np.int8) - (y == min(self.support))
-        return -(y == 0).astype(np.int8) if self.counts else xp.zeros(y.shape, np.int8)
+        return -((y == 0) & self.counts).astype(np.int8)
+
+    def limit_outcomes(self, y: Array) -> Array:
+        """`extremes`, by trial if nothing declares them. A fixed effect can run off to infinity."""
+        if self.support is not None or self.counts or overrides(self, "extremes"):
+            return self.extremes(y)
+        return namespace(y).asarray(trials.certain_far_out(*stop_gradient((self, y))))
+
+    def has_binary_outcome(self) -> bool:
+        if self.support is not None or (self.finite_tails and (self.counts or self.ancillary)):
+            return set(self.support or ()) == {0, 1}
+        return bool(trials.is_binary(self))
+
+    def takes_fractions(self) -> bool:
+        """Whether counts or binary outcomes may have fractions, as a quasi-likelihood allows."""
+        return self.support is None and self.has_binary_outcome() and bool(trials.is_linear(self))
+
+    def impossible_outcomes(self, y: np.ndarray) -> np.ndarray:
+        """Those among a few of these outcomes that have no density at any plausible index."""
+        if self.finite_tails:
+            return y[:0]
+        few = np.quantile(np.unique(y), np.linspace(0, 1, _PROBES), method="nearest")
+        return few[~np.asarray(trials.has_density(self, few))]
+
+    def recorded_outcomes(self, y: np.ndarray, notes: Notes) -> np.ndarray:
+        """A sample's outcomes as the model takes them, with `notes` on what it changed."""
+        return y
+
+    def clip_to_finite(self, eta: Array) -> Array:
+        """`eta`, kept where a binary `log_prob` and its derivatives are finite.
+
+        A formula such as y·log(p) + (1 − y)·log(1 − p) fails once p rounds to 0 or 1, which outer
+        quadrature nodes reach. Just short of that, the outcome is already certain to rounding.
+        """
+        if self.finite_tails or self.ancillary or self.further_indices or self.counts:
+            return eta
+        return jnp.clip(eta, *trials.finite_range(self))
+
+    def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
+        """A few outcomes for each cell and their chances, both (S, T, N), for the bias terms.
+
+        That is the model's own distribution where it is finite, and else the observed outcome.
+        """
+        if self.support is not None:
+            values = np.array(self.support, float)[:, None, None]
+            return values, jnp.exp(log_probs(self, values, eta, ancillary))
+        if self.counts or self.ancillary:
+            return y[None], np.ones((1, 1, 1))
+        binary = trials.is_binary(self)
+        either = jnp.where(binary, np.array([0.0, 1.0])[:, None, None], y)
+        return either, jnp.where(binary, jnp.exp(log_probs(self, either, eta, ancillary)), 0.5)
+
+    def has_exact_fixed_effects(self) -> bool:
+        """Whether estimating a unit's intercept gives the conditional estimates, without bias."""
+        return False
+
+    def without_dispersion(self) -> "Family | None":
+        """The family that is left when an ancillary variance is zero, if there is one."""
+        return None
+
+    def ends_with_mass(self) -> tuple[float, float] | None:
+        """The ends of a continuous outcome, each of which has a mass if it is finite."""
+        return None
 
     def kinds_of_outcome(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """Sets of rows that the summary counts, by their label."""
@@ -113,9 +192,13 @@ class Family(eqx.Module):
         """Arguments at which `predictions` equal their average over a normal effect, if any."""
         return None
 
-    def hoisted(self) -> Hoisted | None:
+    def sufficient_sums(self) -> SufficientSums | None:
         """The unit's density given its effect, if a few sums over its rows determine that."""
         return None
+
+    def hoisted(self) -> SufficientSums | None:
+        """What the models call for `sufficient_sums`, so that a family may define either."""
+        return self.sufficient_sums()
 
     def conditional(self, trend: bool) -> UnitDensity | None:
         """The unit's density given a sufficient statistic for its effect, if there is one."""
@@ -135,16 +218,8 @@ class Family(eqx.Module):
         return values, log_probs(self, values, jnp.asarray(eta)[..., None], ancillary)
 
 
-def log_probs(family: Family, y: Array, eta: Array, ancillary: Ancillary) -> Array:
-    """`family.log_prob` over broadcast arrays, although it is written for one observation."""
-    return jnp.vectorize(lambda y, eta: family.log_prob(y, eta, ancillary))(y, eta)
-
-
-def samples(family: Family, key: Array, eta: Array, ancillary: Ancillary) -> Array:
-    """One independent `family.sample` for each entry of `eta`."""
-    keys = jax.random.split(key, eta.size)
-    draws = jax.vmap(lambda key, eta: family.sample(key, eta, ancillary))(keys, eta.ravel())
-    return draws.reshape(eta.shape).astype(float)
+def overrides(family: Family, method: str) -> bool:
+    return getattr(type(family), method) is not getattr(Family, method)
 
 
 def typical_count(y: Array) -> Array:
@@ -159,40 +234,6 @@ def possible(family: Family, y: Array) -> Array:
     if family.support is not None:
         return jnp.any(y[..., None] == np.asarray(family.support), axis=-1)
     return y >= (0.0 if family.counts else -np.inf)
-
-
-def typical(family: Family) -> Ancillary:
-    """Valid ancillary values, for questions whose answer does not depend on them."""
-    return {name: jnp.asarray(kind.start, float) for name, kind in family.ancillary.items()}
-
-
-@eqx.filter_jit
-def is_binary(family: Family) -> Array:
-    """Whether 0 and 1 have all the probability; a family need not have declared its support."""
-    values = log_probs(family, jnp.arange(2.0)[:, None], jnp.array([-0.7, 0.3]), typical(family))
-    return jnp.all(jnp.abs(jnp.exp(values).sum(axis=0) - 1) < 1e-10)
-
-
-def tamed(family: Family, eta: Array) -> Array:
-    """`eta`, kept where a user's binary `log_prob` and its derivatives are finite.
-
-    A formula such as y·log(p) + (1 − y)·log(1 − p) fails once p rounds to 0 or 1, which outer
-    quadrature nodes reach. Just short of that, the outcome is already certain to rounding.
-    """
-    if is_built_in(family) or family.ancillary or family.counts:
-        return eta
-    grid = np.array([[-1.0], [1.0]]) * np.geomspace(1, 1000, 100)
-    outcomes = np.arange(2.0)[:, None, None]
-    found = jnp.stack(derivatives(lambda e: log_probs(family, outcomes, e, {}), jnp.array(grid), 2))
-    sound = jnp.cumprod(jnp.isfinite(found).all(axis=(0, 1)), axis=1)
-    certain = is_binary(family) & (found[0].min(axis=0) < -25)
-    reach = jnp.max(jnp.abs(grid) * sound * certain, axis=1)
-    reach = jnp.where((reach > 0) & (sound[:, -1] == 0), reach, jnp.inf)
-    return jnp.clip(eta, *jax.lax.stop_gradient((-reach[0], reach[1])))
-
-
-def is_built_in(family: Family) -> bool:
-    return type(family).__module__.startswith("jaxpanel.")
 
 
 def check_family_type(family: object) -> None:
@@ -210,21 +251,9 @@ def check_family_type(family: object) -> None:
         )
 
 
-def check_traceable(family: Family) -> None:
-    """Refuse a `log_prob` that JAX cannot compile, or that is not one number."""
-    scalar = jax.ShapeDtypeStruct((), float)
-    ancillary = dict.fromkeys(family.ancillary, scalar)
-    try:
-        value = jax.eval_shape(lambda *args: family.log_prob(*args), scalar, scalar, ancillary)
-    except jax.errors.JAXTypeError as error:
+def check_one_index(family: Family, what: str) -> None:
+    if family.further_indices:
         raise OptionError(
-            f"{family.name}.log_prob cannot be compiled. Use jax.numpy in place of numpy, math and "
-            f"scipy, and jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
-        ) from error
-    except KeyError as error:
-        raise OptionError(
-            f"{family.name}.log_prob reads {error}. Declare it in the class, as in "
-            f"ancillary = {{{error}: jp.Positive(start=1.0)}}."
-        ) from error
-    if getattr(value, "shape", None) != ():
-        raise OptionError(f"{family.name}.log_prob must return one number, not {value}.")
+            f"{what} takes a family with one index, but {family.name} also has "
+            f"{listing(family.further_indices)}. Fit it on arrays, with jp.Panel(indices=)."
+        )

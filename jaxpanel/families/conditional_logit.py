@@ -5,8 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 
+from jaxpanel.families.effects import Effects
+from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary
-from jaxpanel.families.unit import Outcomes, UnitDensity
+from jaxpanel.families.unit_density import UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
 
@@ -20,7 +22,7 @@ class ConditionalLogit(UnitDensity):
     never small, so the recursion can run on plain probabilities for any T.
     """
 
-    absorbs = 1
+    effects = Effects.fixed()
     additive = False
     uninformative = "outcome never changes"
 

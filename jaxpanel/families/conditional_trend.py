@@ -1,5 +1,6 @@
 """Thomas's (2006) conditional logit with a linear trend for each unit."""
 
+import functools
 import itertools
 
 import equinox as eqx
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.errors import DataError, listing
+from jaxpanel.families.effects import Effects
+from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary
-from jaxpanel.families.unit import Outcomes, UnitDensity
+from jaxpanel.families.unit_density import UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
 
@@ -33,7 +36,7 @@ class ConditionalTrend(UnitDensity):
 
     span: int | None = eqx.field(static=True, default=None)
 
-    absorbs = 2
+    effects = Effects.fixed(trend=True)
     additive = False
     uninformative = "outcomes are the only sequence with their total and their sum of periods"
 
@@ -82,10 +85,8 @@ def _log_denominator(data: Outcomes, eta: Array, span: int | None) -> Array:
         method, entries = _by_listing, 2**rows
     else:
         span = span or rows
-        method, entries = (
-            lambda data, eta: _by_recursion(data, eta, span),
-            span * int(np.prod(_table_shape(rows, span))),
-        )
+        method = functools.partial(_by_recursion, span=span)
+        entries = span * int(np.prod(_table_shape(rows, span)))
     size = min(1 << max((_STORED // entries).bit_length() - 1, 0), units)
 
     def split(values: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxpanel.families.base import Family
 from jaxpanel.families.conditional_logit import ConditionalLogit
 from jaxpanel.families.conditional_trend import ConditionalTrend
 from jaxpanel.families.parameters import Ancillary
-from jaxpanel.families.unit import UnitDensity
+from jaxpanel.families.unit_density import UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
 
@@ -18,7 +18,8 @@ class Logit(Family):
     """P(y = 1) = 1 / (1 + exp(−eta))."""
 
     support = (0, 1)
-    log_concave = True
+    log_concave = finite_tails = True
+    takes_exposure = False
     ratio_name = "odds ratio"
 
     @property

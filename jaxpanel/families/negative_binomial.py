@@ -6,23 +6,28 @@ import jax
 import jax.numpy as jnp
 
 from jaxpanel.families.base import Family
+from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary, Declared, Positive, Variance
 from jaxpanel.families.poisson import (
     CountFamily,
     CountsGivenTotal,
+    Poisson,
     mixed_poisson,
     sample_gamma,
     sample_poisson,
 )
-from jaxpanel.families.unit import Conjugate, Outcomes, UnitDensity
+from jaxpanel.families.unit_density import Conjugate, UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
+
+_NO_DISPERSION = "the counts show no overdispersion, and this is the Poisson fit"
 
 
 class NegativeBinomial(CountFamily):
     """NB2 counts: mean λ = exp(eta) and variance λ + alpha·λ². At alpha = 0 it is the Poisson."""
 
-    ancillary = {"alpha": Variance(start=0.5)}
+    ancillary = {"alpha": Variance(0.5, at_zero=_NO_DISPERSION)}
+    finite_tails = True
 
     @property
     def name(self) -> str:
@@ -36,6 +41,14 @@ class NegativeBinomial(CountFamily):
         mixing_key, count_key = jax.random.split(key)
         rate = jnp.exp(eta) * sample_gamma(mixing_key, ancillary["alpha"], jnp.shape(eta))
         return sample_poisson(count_key, rate)
+
+    def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
+        if type(self).log_prob is NegativeBinomial.log_prob:
+            y = jnp.where(ancillary["alpha"] == 0, jnp.exp(eta), y)  # as for the Poisson
+        return super().outcome_law(y, eta, ancillary)
+
+    def without_dispersion(self) -> Family:
+        return Poisson()
 
     def conditional(self, trend: bool) -> UnitDensity | None:
         return None if trend else ConditionalNegativeBinomial()
@@ -58,6 +71,7 @@ class ConstantDispersion(CountFamily):
 
     ancillary = {"delta": Variance()}
     log_concave = False
+    finite_tails = True
 
     @property
     def name(self) -> str:
@@ -75,6 +89,12 @@ class ConstantDispersion(CountFamily):
 
 class ConditionalNegativeBinomial(CountsGivenTotal):
     """The counts given their total. This removes an effect on the dispersion, not on the mean."""
+
+    caveat = (
+        "The conditional negative binomial removes an effect on the dispersion, not on the mean, "
+        "so it does not control for fixed traits. The conditional Poisson with clustered errors "
+        "does."
+    )
 
     def terms(self, data: Outcomes, eta: Array, ancillary: Ancillary) -> Sequence[Array]:
         return _terms(data.y, eta)
@@ -106,10 +126,13 @@ class BetaNegativeBinomial(Conjugate):
     def pooled(self) -> Family:
         return ConstantDispersion()
 
+    def has_mean(self, ancillary: Ancillary) -> bool:
+        return ancillary["r"] > 1
+
     def log_mean_effect(self, ancillary: Ancillary, total: Array, expected: Array) -> Array:
         return jnp.log(ancillary["s"] + total) - jnp.log(ancillary["r"] + expected - 1)
 
-    def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
+    def sample(self, key: Array, eta: Array, time: Array, ancillary: Ancillary) -> Array:
         effect_key, mixing_key, count_key = jax.random.split(key, 3)
         share = jax.random.beta(effect_key, ancillary["r"], ancillary["s"], (len(eta), 1))
         rate = jax.random.gamma(mixing_key, jnp.exp(eta)) * (1 - share) / share

@@ -1,10 +1,13 @@
-"""Declarations of ancillary parameters, and the unconstrained scales they are estimated on."""
+"""Declarations of ancillary parameters: their shapes, unconstrained scales and boundaries."""
 
 import abc
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from typing import ClassVar
+
+import numpy as np
 
 from jaxpanel.errors import OptionError
 from jaxpanel.numerics.backend import Array, namespace
@@ -15,24 +18,45 @@ Ancillary = Mapping[str, Array]
 
 @dataclasses.dataclass(frozen=True)
 class Parameter(abc.ABC):
-    """An ancillary parameter: its starting value, and its map from the whole real line."""
+    """An ancillary parameter: its starting value, and its map from the whole real line.
+
+    With a `size` it is a vector, whose entries run along the first axis and are reported as
+    name1, name2 and so on. `at_zero` says what it means when the parameter is on its boundary.
+    """
 
     start: float = 1.0
+    _: dataclasses.KW_ONLY
+    size: int | None = dataclasses.field(default=None, repr=False)
+    at_zero: str = dataclasses.field(default="it has no standard error", repr=False)
     #: The longest Newton step on the unconstrained scale.
     max_step: ClassVar[float] = math.inf
     #: Whether the parameter cannot be negative, so that a z test of zero has no meaning.
     bounded: ClassVar[bool] = True
+    #: Whether zero is a regular maximum. It is then stationary, so a fit must not start there.
+    reaches_zero: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.start) or (self.bounded and self.start <= 0):
             need = "a positive" if self.bounded else "a finite"
             raise OptionError(f"{type(self).__name__} needs {need} start, not {self.start!r}.")
 
+    @property
+    def initial(self) -> Array:
+        return np.full(self.size or (), self.start, float)
+
     @abc.abstractmethod
     def natural(self, raw: Array) -> Array: ...
 
     @abc.abstractmethod
     def raw(self, natural: Array) -> Array: ...
+
+    def vanished(self, raw: Array, variance: Array) -> Array:
+        """Whether an estimate with this `variance` lies on the boundary."""
+        return self.reaches_zero & (raw**2 <= 1e-7 * variance) | (raw == -np.inf)
+
+    def collapsed(self, raw: Array, start: Array) -> Array:
+        """Whether a fit that failed was running to a boundary that it cannot reach."""
+        return False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +73,24 @@ class Real(Parameter):
         return natural
 
 
+class Increasing(Real):
+    """A vector in increasing order, estimated as its first entry and the logarithms of its gaps."""
+
+    max_step = 2.0
+
+    @property
+    def initial(self) -> Array:
+        return self.start + np.arange(self.size or 0.0)
+
+    def natural(self, raw: Array) -> Array:
+        xp = namespace(raw)
+        return xp.cumsum(xp.concatenate([raw[:1], xp.exp(raw[1:])]), axis=0)
+
+    def raw(self, natural: Array) -> Array:
+        xp = namespace(natural)
+        return xp.concatenate([natural[:1], xp.log(xp.diff(natural, axis=0))])
+
+
 class Positive(Parameter):
     """An ancillary parameter above zero. It is estimated in logs and reported as it is."""
 
@@ -60,9 +102,14 @@ class Positive(Parameter):
     def raw(self, natural: Array) -> Array:
         return namespace(natural).log(natural)
 
+    def collapsed(self, raw: Array, start: Array) -> Array:
+        return raw < start - math.log(1000)
+
 
 class Deviation(Parameter):
     """A standard deviation in which the likelihood is even, so that zero is a regular maximum."""
+
+    reaches_zero = True
 
     def natural(self, raw: Array) -> Array:
         return namespace(raw).where(raw < 0, -raw, raw)
@@ -74,6 +121,8 @@ class Deviation(Parameter):
 class Variance(Parameter):
     """A variance that may be zero. Estimating its square root makes zero a regular maximum."""
 
+    reaches_zero = True
+
     def natural(self, raw: Array) -> Array:
         return raw * raw
 
@@ -84,12 +133,34 @@ class Variance(Parameter):
 Declared = Mapping[str, Parameter]
 
 
+def entries(declared: Declared) -> dict[str, Parameter]:
+    """The reported name and the declaration of each entry of the flat vector of parameters."""
+    return {
+        f"{name}{j + 1 if kind.size else ''}": kind
+        for name, kind in declared.items()
+        for j in range(kind.size or 1)
+    }
+
+
+def unflatten(declared: Declared, flat: Array) -> dict[str, Array]:
+    """Name the entries along the first axis of an array, or those of a list."""
+    starts = itertools.accumulate((kind.size or 1 for kind in declared.values()), initial=0)
+    return {
+        name: namespace(flat).asarray(flat[j : j + kind.size]) if kind.size else flat[j]
+        for j, (name, kind) in zip(starts, declared.items(), strict=False)
+    }
+
+
+def flatten(values: Ancillary) -> Array:
+    xp = namespace(dict(values))
+    return xp.concatenate([np.zeros(0), *(xp.ravel(value) for value in values.values())])
+
+
 def to_natural(declared: Declared, raw: Array) -> dict[str, Array]:
-    """Name and constrain the entries along the last axis of `raw`."""
-    return {name: kind.natural(raw[..., j]) for j, (name, kind) in enumerate(declared.items())}
+    """Name and constrain the entries along the first axis of `raw`."""
+    return {name: declared[name].natural(v) for name, v in unflatten(declared, raw).items()}
 
 
 def to_raw(declared: Declared, values: Ancillary) -> Array:
     """The unconstrained vector of `values`; a parameter that is absent takes its start."""
-    entries = [kind.raw(values.get(name, kind.start)) for name, kind in declared.items()]
-    return namespace(entries).asarray(entries, dtype=float)
+    return flatten({name: k.raw(values.get(name, k.initial)) for name, k in declared.items()})

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family, Hints, typical_count
+from jaxpanel.families.base import Family, ResidualScales, typical_count
+from jaxpanel.families.effects import NO_VARIANCE, Effects
+from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary, Declared, Variance
-from jaxpanel.families.unit import Conjugate, Hoisted, Outcomes, UnitDensity
+from jaxpanel.families.unit_density import Conjugate, SufficientSums, UnitDensity
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
 
@@ -34,6 +36,8 @@ class CountFamily(Family):
 class Poisson(CountFamily):
     """Counts with mean and variance exp(eta)."""
 
+    finite_tails = True
+
     @property
     def name(self) -> str:
         return "Poisson"
@@ -44,7 +48,7 @@ class Poisson(CountFamily):
     def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
         return sample_poisson(key, jnp.exp(eta))
 
-    def hoisted(self) -> Hoisted | None:
+    def sufficient_sums(self) -> SufficientSums | None:
         return _GivenEffect() if self._is_plain() else None
 
     def conditional(self, trend: bool) -> UnitDensity | None:
@@ -52,6 +56,16 @@ class Poisson(CountFamily):
 
     def conjugates(self) -> dict[str, UnitDensity]:
         return {"gamma": GammaPoisson()} if self._is_plain() else {}
+
+    def takes_fractions(self) -> bool:
+        return True
+
+    def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
+        # Every term of the bias is linear in y, so its mean can stand for it.
+        return super().outcome_law(jnp.exp(eta) if self._is_plain() else y, eta, ancillary)
+
+    def has_exact_fixed_effects(self) -> bool:
+        return self._is_plain()
 
     def _is_plain(self) -> bool:
         """A subclass with another density must not inherit these closed forms."""
@@ -94,7 +108,7 @@ def _terms(y: Array, eta: Array) -> Sequence[Array]:
     return y * eta - special.log_factorial(y), jnp.exp(eta)
 
 
-class _GivenEffect(Hoisted):
+class _GivenEffect(SufficientSums):
     def terms(self, data: Outcomes, eta: Array, ancillary: Ancillary) -> Sequence[Array]:
         return _terms(data.y, eta)
 
@@ -112,7 +126,7 @@ class _GivenEffect(Hoisted):
 class ConditionalPoisson(CountsGivenTotal):
     """The multinomial density of the counts given their total."""
 
-    absorbs = 1
+    effects = Effects.fixed()
 
     def terms(self, data: Outcomes, eta: Array, ancillary: Ancillary) -> Sequence[Array]:
         return _terms(data.y, eta)
@@ -127,10 +141,10 @@ class GammaPoisson(Conjugate):
 
     @property
     def ancillary(self) -> Declared:
-        return {"alpha": Variance()}
+        return {"alpha": Variance(at_zero=NO_VARIANCE)}
 
-    def guess(self, hints: Hints) -> Ancillary:
-        return {"alpha": hints.between**2}
+    def guess(self, scales: ResidualScales) -> Ancillary:
+        return {"alpha": scales.between**2}
 
     def terms(self, data: Outcomes, eta: Array, ancillary: Ancillary) -> Sequence[Array]:
         return _terms(data.y, eta)
@@ -144,7 +158,7 @@ class GammaPoisson(Conjugate):
     def log_mean_effect(self, ancillary: Ancillary, total: Array, expected: Array) -> Array:
         return jnp.log1p(ancillary["alpha"] * total) - jnp.log1p(ancillary["alpha"] * expected)
 
-    def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
+    def sample(self, key: Array, eta: Array, time: Array, ancillary: Ancillary) -> Array:
         effect_key, count_key = jax.random.split(key)
         effect = sample_gamma(effect_key, ancillary["alpha"], (len(eta), 1))
         return sample_poisson(count_key, effect * jnp.exp(eta))

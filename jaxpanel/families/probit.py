@@ -13,7 +13,8 @@ class Probit(Family):
     """P(y = 1) = Φ(eta)."""
 
     support = (0, 1)
-    log_concave = True
+    log_concave = finite_tails = True
+    takes_exposure = False
 
     @property
     def name(self) -> str:

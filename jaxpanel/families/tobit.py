@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.errors import OptionError, Strict
-from jaxpanel.families.base import Family, Prediction
+from jaxpanel.errors import DataError, Notes, OptionError, Strict, counted
+from jaxpanel.families.base import Family, Predict
 from jaxpanel.families.parameters import Ancillary, Positive
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
+
+_SINGLE = 1e-6
+# A heap has this many times the rows of any of the values next to it.
+_HEAP, _NEIGHBOURS = 5, 20
 
 
 class Tobit(Strict, Family):
@@ -28,7 +32,8 @@ class Tobit(Strict, Family):
     right: float | None = eqx.field(static=True)
 
     ancillary = {"sigma_e": Positive()}
-    log_concave = True
+    log_concave = finite_tails = True
+    takes_exposure = False
 
     def __init__(self, left: float | None = 0.0, right: float | None = None) -> None:
         self.left, self.right = _limit("left", left, -math.inf), _limit("right", right, math.inf)
@@ -58,6 +63,12 @@ class Tobit(Strict, Family):
     def extremes(self, y: Array) -> Array:
         return (y >= self.limits[1]).astype(np.int8) - (y <= self.limits[0])
 
+    def ends_with_mass(self) -> tuple[float, float]:
+        return self.limits
+
+    def recorded_outcomes(self, y: np.ndarray, notes: Notes) -> np.ndarray:
+        return _censored(y, self, notes)
+
     def kinds_of_outcome(self, y: np.ndarray) -> dict[str, np.ndarray]:
         side, limits = self.extremes(y), (("Left", -1, self.left), ("Right", 1, self.right))
         censored = {f"{name}-censored": side == s for name, s, limit in limits if limit is not None}
@@ -81,14 +92,9 @@ class Tobit(Strict, Family):
         sigma = ancillary["sigma_e"]
         return eta + sigma * self._between(eta, sigma)[1]
 
-    def predictions(self) -> dict[str, Prediction]:
-        return {
-            "mean": self.mean,
-            "censored": self.mean,
-            "latent": lambda eta, ancillary: eta,
-            "truncated": self.truncated,
-            "uncensored": self.uncensored,
-        }
+    def predictions(self) -> dict[str, Predict]:
+        means = {"mean": self.mean, "censored": self.mean, "latent": lambda eta, ancillary: eta}
+        return {**means, "truncated": self.truncated, "uncensored": self.uncensored}
 
     def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
         error = ancillary["sigma_e"] * jax.random.normal(key, jnp.shape(eta))
@@ -135,3 +141,46 @@ def _limit(name: str, value: float | None, absent: float) -> float | None:
 def _mean_excess(z: Array) -> Array:
     """E max(z + e, 0) for a standard normal e."""
     return z * special.ndtr(z) + jnp.exp(special.log_normal_density(z))
+
+
+def _censored(y: np.ndarray, family: Tobit, notes: Notes) -> np.ndarray:
+    left, right = family.limits
+    y = y.copy()
+    for limit in filter(np.isfinite, family.limits):
+        # A limit such as log(7.1) is not exact in a column stored in single precision.
+        near = np.abs(y - limit) <= _SINGLE * max(abs(limit), np.median(np.abs(y)))
+        rounded, counts = np.unique(y[near], return_counts=True)
+        at_limit = (counts > 1) | (np.abs(rounded - limit) <= _SINGLE * abs(limit))
+        y[np.isin(y, rounded[at_limit])] = limit
+    for beyond, side, limit in ((y < left, "below", left), (y > right, "above", right)):
+        if beyond.any():
+            notes.caution(
+                f"Censored {counted(beyond.sum(), 'outcome')} {side} the limit {limit:g} at that "
+                "limit."
+            )
+    y = np.clip(y, left, right)
+    if np.all(family.extremes(y) != 0):
+        raise DataError(
+            "Every outcome is censored, so its scale is not identified. Check left= and right=, "
+            "or fit a probit."
+        )
+    _caution_uncensored(y, family, notes)
+    return y
+
+
+def _caution_uncensored(y: np.ndarray, family: Tobit, notes: Notes) -> None:
+    """Caution if the limits miss a heap of outcomes at either end, or censor nothing."""
+    censored = family.extremes(y) != 0
+    values, counts = np.unique(y[~censored], return_counts=True)
+    for side, way in (("left", 1), ("right", -1)):
+        value, (count, *others) = float(values[::way][0]), counts[::way][:_NEIGHBOURS]
+        if others and count >= _HEAP * max(others):
+            notes.caution(
+                f"{counted(count, 'outcome')} pile up at {value!r}, but are not censored with "
+                f"{side}={getattr(family, side)!r}. If that is a limit, pass {side}={value!r}."
+            )
+    if not censored.any() and np.isfinite(family.limits).any():
+        notes.caution(
+            f"No outcome is censored, since they run from {values[0]:.10g} to {values[-1]:.10g}, "
+            "so this is a linear regression. Check left= and right=."
+        )

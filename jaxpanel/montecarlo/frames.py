@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.montecarlo.sample import Sample, reason
+from jaxpanel.montecarlo.replications import Replications, reason
 
 _RAW_LABELS = ("estimator", "rep", "status", "inaccurate")
 
 
-def summary(samples: Sequence[Sample], level: float, nulls: Mapping[str, float]) -> pd.DataFrame:
+def summary(
+    samples: Sequence[Replications], level: float, nulls: Mapping[str, float]
+) -> pd.DataFrame:
     names, rows = [*samples[0].cell, "estimator", "parameter"], {}
     # Estimates with no moments may overflow a square; the statistic is then rightly infinite.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -26,7 +28,7 @@ def summary(samples: Sequence[Sample], level: float, nulls: Mapping[str, float])
     return indexed(rows, names)
 
 
-def estimates(samples: Sequence[Sample], level: float) -> pd.DataFrame:
+def estimates(samples: Sequence[Replications], level: float) -> pd.DataFrame:
     parts = []
     for sample in samples:
         for column, (parameter, truth) in enumerate(sample.truth.items()):
@@ -42,7 +44,7 @@ def estimates(samples: Sequence[Sample], level: float) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
-def extras(samples: Sequence[Sample]) -> pd.DataFrame:
+def extras(samples: Sequence[Replications]) -> pd.DataFrame:
     taken = [*samples[0].cell, *_RAW_LABELS]
     parts = [
         _raw(sample, {}, {_unclashed(name, taken): values for name, values in sample.extras()})
@@ -67,7 +69,7 @@ def _labels(values: list[Any]) -> pd.Index:
     return pd.Index(["None" if value is None else value for value in values], tupleize_cols=False)
 
 
-def _raw(sample: Sample, inner: dict[str, str], columns: dict[str, Any]) -> pd.DataFrame:
+def _raw(sample: Replications, inner: dict[str, str], columns: dict[str, Any]) -> pd.DataFrame:
     labels, reps = {**sample.cell, "estimator": sample.estimator, **inner}, len(sample.status)
     codes, positions = np.unique(sample.status, return_inverse=True)
     return pd.DataFrame(

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from jaxpanel.errors import Notes, counted
 from jaxpanel.montecarlo.plan import describe, within
-from jaxpanel.montecarlo.sample import INTEGRATION_TOLERANCE, Sample
+from jaxpanel.montecarlo.replications import INTEGRATION_TOLERANCE, Replications
 
 #: Trouble in more than this share of a cell's replications is a warning as well as a note.
 _WORRYING = 0.1
 
 
-def study_notes(samples: Sequence[Sample]) -> tuple[str, ...]:
+def study_notes(samples: Sequence[Replications]) -> tuple[str, ...]:
     notes = Notes()
     for name in dict.fromkeys(sample.estimator for sample in samples):
         own = [sample for sample in samples if sample.estimator == name]
@@ -38,7 +38,7 @@ def study_notes(samples: Sequence[Sample]) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _check_randomness(notes: Notes, samples: Sequence[Sample]) -> None:
+def _check_randomness(notes: Notes, samples: Sequence[Replications]) -> None:
     """NumPy's generators run once, when the simulator is traced, and never again."""
     for _, members in itertools.groupby(samples, lambda sample: sample.cell):
         cell = list(members)
@@ -50,7 +50,9 @@ def _check_randomness(notes: Notes, samples: Sequence[Sample]) -> None:
             return
 
 
-def _report(notes: Notes, samples: Sequence[Sample], counts: Sequence[int], what: str) -> None:
+def _report(
+    notes: Notes, samples: Sequence[Replications], counts: Sequence[int], what: str
+) -> None:
     if not (most := max(counts)):
         return
     reps, worst = len(samples[0].status), samples[counts.index(most)]

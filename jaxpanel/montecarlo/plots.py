@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo.sample import Sample
+from jaxpanel.montecarlo.replications import Replications
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ _MARKERS = "osD^vP"
 _PANELS_ACROSS = 3
 
 
-def distributions(samples: Sequence[Sample], parameter: str) -> "Figure":
+def distributions(samples: Sequence[Replications], parameter: str) -> "Figure":
     import matplotlib.pyplot as plt
 
     cells, styles = _by_cell(samples, parameter), _styles(samples)
@@ -36,7 +36,7 @@ def distributions(samples: Sequence[Sample], parameter: str) -> "Figure":
     return figure
 
 
-def coverage(samples: Sequence[Sample], parameter: str, level: float) -> "Figure":
+def coverage(samples: Sequence[Replications], parameter: str, level: float) -> "Figure":
     import matplotlib.pyplot as plt
 
     cells, styles = _by_cell(samples, parameter), _styles(samples)
@@ -73,7 +73,7 @@ def coverage(samples: Sequence[Sample], parameter: str, level: float) -> "Figure
 
 
 def _histograms(
-    axes: Any, members: Sequence[Sample], parameter: str, styles: Mapping[str, int]
+    axes: Any, members: Sequence[Replications], parameter: str, styles: Mapping[str, int]
 ) -> dict[str, Any]:
     handles, hidden = {}, 0
     for sample in members:
@@ -106,8 +106,8 @@ def _edges(values: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, int(np.clip(3 * len(values) ** (1 / 3), 5, 60)) + 1)
 
 
-def _by_cell(samples: Sequence[Sample], parameter: str) -> dict[str, list[Sample]]:
-    cells: dict[str, list[Sample]] = {}
+def _by_cell(samples: Sequence[Replications], parameter: str) -> dict[str, list[Replications]]:
+    cells: dict[str, list[Replications]] = {}
     for sample in samples:
         if parameter in sample.truth:
             title = ", ".join(f"{name}={value}" for name, value in sample.cell.items())
@@ -115,7 +115,7 @@ def _by_cell(samples: Sequence[Sample], parameter: str) -> dict[str, list[Sample
     return cells
 
 
-def _styles(samples: Sequence[Sample]) -> dict[str, int]:
+def _styles(samples: Sequence[Replications]) -> dict[str, int]:
     """Each estimator's number, so that it has one colour in every plot of the study."""
     return {name: j for j, name in enumerate(dict.fromkeys(s.estimator for s in samples))}
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import OptionError
-from jaxpanel.models.estimate import Estimate
 from jaxpanel.montecarlo import cpu
 from jaxpanel.montecarlo.plan import Cell, Experiment, Function, arguments, within
 from jaxpanel.montecarlo.records import RAISED, Layout, Records, as_estimate, fields

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import OptionError
-from jaxpanel.models.estimate import Estimate
 from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.status import Status
 
@@ -83,14 +83,12 @@ def fields(estimator: str, estimate: Estimate) -> dict[str, Array]:
 
 def _check_shapes(estimator: str, estimate: Estimate) -> None:
     count = estimate.params.size
-    wanted = {
+    wanted: dict[str, tuple[int, ...]] = {
         "params": (count,),
         "cov": (count, count),
         "conf_int": (count, 2),
-        "status": (),
-        "converged": (),
-        "integration_error": (),
     }
+    wanted |= dict.fromkeys(("status", "converged", "integration_error"), ())
     for name, shape in wanted.items():
         value = getattr(estimate, name)
         if value is not None and jnp.shape(value) != shape:

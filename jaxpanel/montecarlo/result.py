@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import (
     OptionError,
     Strict,
@@ -17,14 +18,14 @@ from jaxpanel.errors import (
     check_flags,
     check_level,
     counted,
+    listed,
     listing,
     warn,
 )
-from jaxpanel.models.estimate import Estimate
 from jaxpanel.montecarlo import frames, plots, tabulate
 from jaxpanel.montecarlo.plan import Experiment, canonical, find_cell
 from jaxpanel.montecarlo.program import Program
-from jaxpanel.montecarlo.sample import Sample
+from jaxpanel.montecarlo.replications import Replications
 from jaxpanel.numerics.backend import PyTree
 from jaxpanel.tables import Printable, Table
 
@@ -58,7 +59,7 @@ class Study(Strict, Printable):
     reps: int
     seed: int
     notes: tuple[str, ...]
-    _samples: tuple[Sample, ...]
+    _samples: tuple[Replications, ...]
     _experiment: Experiment | None
     _programs: dict[str, Program] = dataclasses.field(default_factory=dict)
 
@@ -159,7 +160,7 @@ class Study(Strict, Printable):
         notes = [f"{counted(self.reps, 'replication')}{' per cell' * bool(self._dimensions)}."]
         if mcse:
             notes[0] += " Monte Carlo standard errors in parentheses."
-        layout = tabulate.Options(_listed("statistics", statistics), across, mcse, decimals)
+        layout = tabulate.TableOptions(_listed("statistics", statistics), across, mcse, decimals)
         return tabulate.table(summary, len(self._dimensions), layout, title, [*notes, *self.notes])
 
     def plot_distributions(self, parameter: str | None = None) -> "Figure":
@@ -234,7 +235,6 @@ class Study(Strict, Printable):
 
 
 def _listed(option: str, names: Sequence[str]) -> list[str]:
-    listed = [names] if isinstance(names, str) else list(names)
-    if not listed:
+    if not (names := listed(names)):
         raise OptionError(f"{option} must name at least one.")
-    return listed
+    return list(names)

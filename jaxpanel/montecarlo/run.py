@@ -7,7 +7,7 @@ import numpy as np
 from jaxpanel.montecarlo.checkpoint import Checkpoint, rows_to_replay
 from jaxpanel.montecarlo.plan import Cell, Truth
 from jaxpanel.montecarlo.records import Records
-from jaxpanel.montecarlo.sample import Sample
+from jaxpanel.montecarlo.replications import Replications
 from jaxpanel.montecarlo.schedule import run_batches
 from jaxpanel.montecarlo.workers import Workers
 from jaxpanel.progress import progress_bar
@@ -41,10 +41,10 @@ class Ledger:
         reps = np.flatnonzero(self.done)
         return reps, self.records._replace(values=self.records.values[reps])
 
-    def samples(self) -> list[Sample]:
+    def samples(self) -> list[Replications]:
         self.records.values.flags.writeable = False
         return [
-            Sample(self.cell, name, truth, self.records.of(name))
+            Replications(self.cell, name, truth, self.records.of(name))
             for name, truth in self._reported.items()
         ]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxpanel.errors import check_choice
-from jaxpanel.tables import Row, Table, fixed
+from jaxpanel.tables import Table, TextRow, fixed
 
 _HEADINGS = {
     "truth": "Truth",
@@ -33,7 +33,7 @@ _NOTE_WIDTH = 90
 Label = tuple[str, ...]
 
 
-class Options(NamedTuple):
+class TableOptions(NamedTuple):
     statistics: Sequence[str]
     across: str | None
     mcse: bool
@@ -41,7 +41,7 @@ class Options(NamedTuple):
 
 
 def table(
-    summary: pd.DataFrame, dimensions: int, options: Options, title: str, notes: Sequence[str]
+    summary: pd.DataFrame, dimensions: int, options: TableOptions, title: str, notes: Sequence[str]
 ) -> Table:
     """A section for each cell, whose `dimensions` are the outer levels of the index."""
     names = [str(name) for name in summary.index.names]
@@ -58,7 +58,7 @@ def table(
         records.setdefault(tuple(labels.values()), {})[group] = record
     groups = list(dict.fromkeys(group for row in records.values() for group in row))
 
-    sections: dict[Label, list[Row]] = {}
+    sections: dict[Label, list[TextRow]] = {}
     previous: dict[Label, Label] = {}
     for label, row in records.items():
         cell = label[:outer]
@@ -71,7 +71,9 @@ def table(
     return Table(header, list(sections.values()), len(stubs), title, wrapped)
 
 
-def _header(stubs: list[str], outer: int, groups: list[str], options: Options) -> list[Row]:
+def _header(
+    stubs: list[str], outer: int, groups: list[str], options: TableOptions
+) -> list[TextRow]:
     headings = [_HEADINGS.get(name, name) for name in options.statistics]
     last = [*stubs[:outer], *(name.capitalize() for name in stubs[outer:]), *headings * len(groups)]
     if options.across is None:
@@ -81,7 +83,7 @@ def _header(stubs: list[str], outer: int, groups: list[str], options: Options) -
     return [[*[""] * len(stubs), *itertools.chain.from_iterable(spans)], last]
 
 
-def _lines(records: list[dict[str, Any]], options: Options) -> list[list[str]]:
+def _lines(records: list[dict[str, Any]], options: TableOptions) -> list[list[str]]:
     """A line of figures and, if any has one, a line of Monte Carlo errors."""
     figures, errors = [], []
     for record, name in itertools.product(records, options.statistics):

@@ -1,10 +1,10 @@
 """Lets one algorithm run on NumPy arrays on the host and on JAX arrays inside a program.
 
-The data-frame interface steers its iterations from the host, so that only the per-block
+The data-frame interface steers its iterations from the host, so that only the per-batch
 derivatives are compiled. The array interface traces the same code into `lax.while_loop`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -45,8 +45,19 @@ def for_loop(xp: Any, count: int, body: Callable[[Any, State], State], state: St
 def select(condition: Array, chosen: State, other: State) -> State:
     """`chosen if condition else other`, for whole pytrees."""
     if isinstance(condition, jax.Array):
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
     return chosen if condition else other
+
+
+def branch(condition: Array, chosen: Callable[[], State], other: State) -> State:
+    """`select`, but `chosen` is computed only if it is needed."""
+    if isinstance(condition, jax.Array):
+        return jax.lax.cond(condition, chosen, lambda: other)
+    return chosen() if condition else other
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def group_sums(values: Array, groups: Array, count: int) -> Array:
@@ -71,3 +82,8 @@ def each(xp: Any, function: Callable[[Array], PyTree], items: Array) -> PyTree:
 def like(example: Array, values: PyTree) -> PyTree:
     """A program's results as NumPy arrays, if `example` shows that the host is steering."""
     return values if namespace(example) is jnp else jax.device_get(values)
+
+
+def total_of(trees: Sequence[PyTree]) -> PyTree:
+    """The sum of pytrees of one structure."""
+    return jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *trees)

@@ -1,8 +1,8 @@
 """Derivatives of solutions by the implicit function theorem, never through the iterations.
 
-Solve on `frozen` inputs, then hand the answer to `implicit_root`. The functions passed here are
-traced only if something is differentiated. They must not close over traced values: whatever they
-depend on goes in `args`, which may be any pytree.
+Solve on `stop_gradient` inputs, then hand the answer to `implicit_root`. The functions passed here
+are traced only if something is differentiated, and on the host all this does nothing. They must not
+close over traced values: whatever they depend on goes in `args`, which may be any pytree.
 """
 
 import functools
@@ -11,13 +11,14 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 
-from jaxpanel.numerics.backend import Array, PyTree
+from jaxpanel.numerics.backend import Array, PyTree, is_traced, total_of
 
 
-def frozen(tree: PyTree) -> PyTree:
+def stop_gradient(tree: PyTree) -> PyTree:
     """`tree` with no derivatives flowing through it."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
 def implicit_root(
@@ -27,15 +28,19 @@ def implicit_root(
 
     Entries that are not `free` are constants, and their equations are ignored.
     """
+    if not is_traced(args):
+        return root
     arrays, rest = eqx.partition(args, eqx.is_array)
     free = jnp.ones(root.shape, bool) if free is None else free
-    return _root(lambda x, a: equation(x, eqx.combine(a, rest)), frozen(root), arrays, free)
+    return _root(lambda x, a: equation(x, eqx.combine(a, rest)), stop_gradient(root), arrays, free)
 
 
 def computed(function: Callable[[PyTree], PyTree], value: PyTree, args: PyTree) -> PyTree:
     """Return `value`, known to equal `function(args)`, with that function's derivatives."""
+    if not is_traced(args):
+        return value
     arrays, rest = eqx.partition(args, eqx.is_array)
-    return _computed(lambda a: function(eqx.combine(a, rest)), frozen(value), arrays)
+    return _computed(lambda a: function(eqx.combine(a, rest)), stop_gradient(value), arrays)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -65,6 +70,8 @@ def _computed_jvp(function: Callable[..., PyTree], primals: PyTree, tangents: Py
 
 def summed(function: Callable[[Array, PyTree], PyTree], count: Array, args: PyTree) -> PyTree:
     """Σ function(j, args) over j < count, differentiable in reverse although `count` is data."""
+    if not is_traced((count, args)):
+        return total_of([function(j, args) for j in range(count)])
     floats, rest = eqx.partition(args, eqx.is_inexact_array)
     others, static = eqx.partition(rest, eqx.is_array)
     return _sum(lambda j, a, b: function(j, eqx.combine(a, b, static)), count, floats, others)
@@ -73,12 +80,11 @@ def summed(function: Callable[[Array, PyTree], PyTree], count: Array, args: PyTr
 def _loop(function: Callable[..., PyTree], count: Array, *args: PyTree) -> PyTree:
     term = jax.jit(function)  # traced once, for its shapes and for the loop
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.zeros_like(count), *args))
-    return jax.lax.fori_loop(
-        jnp.zeros_like(count),
-        count,
-        lambda j, total: jax.tree.map(jnp.add, total, term(j, *args)),
-        zeros,
-    )
+
+    def add(j: Array, total: PyTree) -> PyTree:
+        return total_of([total, term(j, *args)])
+
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, add, zeros)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

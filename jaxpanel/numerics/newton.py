@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     iterations: Array
 
 
-class _Search(NamedTuple):
+class _Iteration(NamedTuple):
     best: Solution
     length: Array  # the share of `best.step` to try next
     rejections: Array
@@ -87,7 +87,7 @@ def maximize(
     """
     xp = namespace(start)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _Iteration) -> _Iteration:
         best, length = search.best, search.length
         x = best.x + length * best.step
         point = expand(x, best.point.aux)
@@ -122,7 +122,7 @@ def maximize(
             (decrement < tolerance, Status.SINGULAR),
             (best.iterations + 1 >= max_iterations, Status.ITERATION_LIMIT),
         )
-        moved = _Search(
+        moved = _Iteration(
             Solution(x, point, inverse, step, status, best.iterations + 1),
             1 / xp.max(xp.abs(step) / max_step, initial=1.0),
             xp.zeros_like(search.rejections),
@@ -134,7 +134,7 @@ def maximize(
         status = _first((at_noise, Status.CONVERGED), (stuck, Status.STALLED))
         parabola = promised / (2 * (promised - gain))
         shrink = xp.where(finite, xp.clip(parabola, 0.1, 0.5), 0.1)
-        retreated = _Search(
+        retreated = _Iteration(
             best._replace(status=status), length * shrink, search.rejections + 1, search.creeping
         )
         return select(accepted, moved, retreated)
@@ -142,7 +142,7 @@ def maximize(
     zero, square = xp.zeros_like(start), xp.zeros(2 * start.shape)
     count = xp.zeros((), int)
     blank = Expansion(xp.zeros(()), zero, square, aux)
-    search = _Search(
+    search = _Iteration(
         Solution(start, blank, square, zero, count + _RUNNING, count - 1), xp.ones(()), count, count
     )
     best = while_loop(xp, lambda s: s.best.status == _RUNNING, advance, search).best

@@ -54,7 +54,7 @@ _NOTES = (
 )
 
 
-class _Design(NamedTuple):
+class _Setting(NamedTuple):
     """z is uniform on (low, high) and the link is cos(frequency · (index − peak))."""
 
     beta: Any
@@ -67,10 +67,10 @@ class _Design(NamedTuple):
     confounded: bool = False
 
 
-_A = _Design(np.array([0.8]), np.array([0.5, 0.3, 0.66**0.5]), -np.pi / 2, np.pi / 2, 1, 0, 0.8)
+_A = _Setting(np.array([0.8]), np.array([0.5, 0.3, 0.66**0.5]), -np.pi / 2, np.pi / 2, 1, 0, 0.8)
 _DESIGNS = {
     "A": _A,
-    "B": _Design(
+    "B": _Setting(
         np.ones(1), np.sqrt([1 / 2, 1 / 3, 1 / 6]), 0, 1, np.pi * 3**0.5 / 1.645, 3**0.5 / 2, 0.5
     ),
     "C": _A._replace(confounded=True),
@@ -93,7 +93,7 @@ def simulate(key: jax.Array, cases: Sequence[Case]) -> Draw:
     units = np.array([units for _, _, units in cases])
     return jax.vmap(_draw)(
         jax.random.split(key, len(cases)),
-        _Design._make(map(np.array, zip(*designs, strict=True))),
+        _Setting._make(map(np.array, zip(*designs, strict=True))),
         jnp.array(roots),
         jnp.arange(units.max()) < units[:, None],
     )
@@ -105,7 +105,7 @@ def _error_root(errors: str, correlation: float) -> np.ndarray:
     return np.linalg.cholesky(correlation**power)
 
 
-def _draw(key: jax.Array, design: _Design, root: jax.Array, present: jax.Array) -> Draw:
+def _draw(key: jax.Array, design: _Setting, root: jax.Array, present: jax.Array) -> Draw:
     width, shape = len(design.beta), (len(present), _PERIODS)
     first, second = jax.random.split(key)
     uniform = jax.random.uniform(first, (*shape, width + len(design.theta) + 1))

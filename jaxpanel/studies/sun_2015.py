@@ -100,9 +100,11 @@ def estimate(link: str, criterion: str, samples: Draw) -> jp.Estimate:
         "no_knots": 1.0 * (fits.extras["knots"] == 0),
         "at_zero": 1.0 * (fits.params[:, -1] < 0.01),
     }
+    # A sigma_u of zero has no interval. Its coverage is not shown, so that needs no warning.
+    std_errors = jnp.where(fits.params == 0, 0.0, fits.std_errors)
     return jp.Estimate(
         fits.params[:, reported].ravel(),
-        jnp.diag(fits.std_errors[:, reported].ravel() ** 2),
+        jnp.diag(std_errors[:, reported].ravel() ** 2),
         identified=jnp.repeat(fits.converged, len(TRUTH)),
         extras={
             name: jnp.where(fits.converged, values.T, jnp.nan).T.ravel()

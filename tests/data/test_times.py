@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.design.periods import period_numbers
+from jaxpanel.data.periods import period_numbers
 
 STEPS = [0, 1, 2, 4]
 PACKED = [

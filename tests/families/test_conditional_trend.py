@@ -8,7 +8,7 @@ from trend_panel import trend_frame
 
 import jaxpanel as jp
 from jaxpanel.families.conditional_trend import ConditionalTrend
-from jaxpanel.families.unit import Outcomes
+from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.studies.han_li_2012 import draw
 
 CONDITIONAL = {"entity": "id", "time": "t", "effects": "conditional", "trend": True}

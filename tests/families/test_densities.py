@@ -7,8 +7,8 @@ from scipy import integrate, special, stats
 
 import jaxpanel as jp
 from jaxpanel.families import Logit, NegativeBinomial, Poisson, Probit, Tobit
-from jaxpanel.families.base import log_probs
 from jaxpanel.families.negative_binomial import ConstantDispersion
+from jaxpanel.families.vectorized import log_probs
 
 ETA = np.array([-3.0, -0.5, 0.2, 2.0])
 COUNTS, MEAN = np.array([0.0, 1, 4, 30]), np.exp(ETA)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxpanel import Status
-from jaxpanel.numerics.implicit import frozen, implicit_root, summed
+from jaxpanel.numerics.implicit import implicit_root, stop_gradient, summed
 from jaxpanel.numerics.newton import by_autodiff, maximize
 
 
@@ -55,7 +55,9 @@ def test_failure_is_a_status(objective, options, status):
 
 def test_implicit_rule_gives_first_and_second_derivatives():
     def cube_root(a):
-        found = maximize(by_autodiff(lambda x: frozen(a) * x[0] - x[0] ** 4 / 4), jnp.ones(1))
+        found = maximize(
+            by_autodiff(lambda x: stop_gradient(a) * x[0] - x[0] ** 4 / 4), jnp.ones(1)
+        )
         return implicit_root(lambda x, a: x**3 - a, found.x, a)[0]
 
     found = jax.jit(jax.value_and_grad(jax.grad(cube_root)))(8.0)

@@ -50,6 +50,9 @@ MARGINS = {
     ("probit", 20, "d"): "0.3 .94 | -0.5 .94 | 0.6 .94 | 1.0 .94 | 2.3 .89",
 }
 # fmt: on
+#: The coverages above are of standard errors that ignore the bias term. Ours include it and are
+#: wider, which moves these two beyond their bands: they must be higher, and at most nominal.
+WIDER = [("probit", 8, "x", "analytical"), ("probit", 8, "d", "analytical")]
 REPS = 100
 
 
@@ -105,5 +108,7 @@ def test_the_study_falls_within_the_bands():
                 "bias": abs(ours["bias, %"] - bias) / 100 * size <= 3 * ours["sd"] * h,
                 "coverage": abs(ours["coverage"] - coverage) <= coverage_band(coverage, h),
             }
+            if (link, T, variable, method) in WIDER:
+                checks["coverage"] = coverage + coverage_band(coverage, h) < ours["coverage"] < 0.95
             misses += [(link, T, variable, method, name) for name, ok in checks.items() if not ok]
     assert not misses

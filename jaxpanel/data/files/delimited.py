@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.csv
 
 from jaxpanel.data.files.encodings import find_encoding
-from jaxpanel.data.files.grid import HEAD, Cells, Row, read_grid
+from jaxpanel.data.files.grid import HEAD, Cells, GridRow, read_grid
 from jaxpanel.data.files.request import Format, Wanted, tidy_name
 from jaxpanel.data.files.values import TEXT, read_values
 from jaxpanel.errors import DataError, Notes
@@ -102,7 +102,7 @@ def _find_delimiter(head: list[str]) -> str:
     return " " if regular_rows(" ") > 2 * regular_rows(best) else best
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[GridRow]:
     if delimiter == " ":
         # R's write.table puts a backslash before a quote within text.
         lines = (line.strip(" \n").replace('\\"', '""') + "\n" for line in lines)

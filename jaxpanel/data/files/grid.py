@@ -12,7 +12,7 @@ from jaxpanel.data.files.request import Format, Wanted, tidy_name
 from jaxpanel.errors import DataError, Notes, counted, listing
 
 #: A row's number in the file, from one, and its cells. An empty cell is "".
-Row = tuple[int, Sequence[Any]]
+GridRow = tuple[int, Sequence[Any]]
 
 #: The rows in which the header, the delimiter and the decimal mark are sought.
 HEAD = 200
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
         return cls(frame.iloc[:, wanted.positions(header)], header)
 
 
-def find_header(head: Sequence[Row], wanted: Wanted, format: Format) -> Row:
+def find_header(head: Sequence[GridRow], wanted: Wanted, format: Format) -> GridRow:
     """The first row with most of the wanted names, and then with most names of any kind."""
     if format.header_row is not None:
         head = [row for row in head if row[0] == format.header_row and _filled(row[1])]
@@ -49,7 +49,7 @@ def find_header(head: Sequence[Row], wanted: Wanted, format: Format) -> Row:
                 f"{format.option('header_row', format.header_row)} is empty or past the end."
             )
 
-    def score(row: Row) -> tuple[int, int]:
+    def score(row: GridRow) -> tuple[int, int]:
         names = {tidy_name(cell) for cell in row[1] if isinstance(cell, str)}
         return wanted.found_in(names), sum(not _NOT_A_NAME.fullmatch(name) for name in names)
 
@@ -64,7 +64,7 @@ def find_header(head: Sequence[Row], wanted: Wanted, format: Format) -> Row:
 
 
 def read_grid(
-    rows: Iterable[Row], wanted: Wanted, format: Format, notes: Notes, dtype: Any
+    rows: Iterable[GridRow], wanted: Wanted, format: Format, notes: Notes, dtype: Any
 ) -> Cells:
     """The table under the header, without its empty rows and its footer."""
     dropped = set(format.drop_rows or ())
@@ -106,8 +106,8 @@ def _has_row_names(top: Sequence[Any], body: Sequence[Sequence[Any]]) -> bool:
 
 
 def _regular(
-    rows: Iterable[Row], top: Sequence[Any], format: Format, notes: Notes
-) -> Iterator[Row]:
+    rows: Iterable[GridRow], top: Sequence[Any], format: Format, notes: Notes
+) -> Iterator[GridRow]:
     """The rows that hold data, each at least as wide as the header."""
     width, repeats, short = len(top), 0, []
     # A separator after the last name does not make a column.
@@ -138,9 +138,9 @@ def _regular(
         )
 
 
-def _without_footer(rows: Iterator[Row], width: int, notes: Notes) -> Iterator[Row]:
+def _without_footer(rows: Iterator[GridRow], width: int, notes: Notes) -> Iterator[GridRow]:
     """Leave out the last rows while they are totals, or a lone remark such as a source."""
-    last: collections.deque[Row] = collections.deque(itertools.islice(rows, HEAD))
+    last: collections.deque[GridRow] = collections.deque(itertools.islice(rows, HEAD))
     for row in rows:
         yield last.popleft()
         last.append(row)

@@ -29,11 +29,8 @@ def read_stata(data: bytes, wanted: Wanted, format: Format, notes: Notes) -> pd.
     with _RawReader(io.BytesIO(data), convert_categoricals=False, convert_dates=False) as reader:
         stored, sets = reader.read(), reader.value_labels()
         # No public attribute has a variable's set of labels, or its display format.
-        attached, displays, is_unicode = (
-            reader._lbllist,
-            reader._fmtlist,
-            reader._format_version > 117,
-        )
+        attached, displays = reader._lbllist, reader._fmtlist
+        is_unicode = reader._format_version > 117
     texts = {name: column.unique() for name, column in stored.items() if column.dtype.kind == "O"}
     raw = [stored.columns, *(labels.values() for labels in sets.values()), *texts.values()]
     encoding, spelled = _decode(raw, is_unicode, wanted, format, notes)

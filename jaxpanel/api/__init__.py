@@ -1,1 +1,0 @@
-"""The calls of the data-frame interface: design, then model, then result."""

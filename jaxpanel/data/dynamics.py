@@ -1,0 +1,90 @@
+"""Noticing a regressor that was made from the outcome of another period."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.periods import period_numbers
+from jaxpanel.data.sample import Sample
+from jaxpanel.errors import DataError, Notes
+
+_ROWS = 4_000
+_DISTANCES = (1, 2, 3, 4, -1)
+# With fewer rows than this away from its commonest value, a column could agree by chance.
+_LEAST_EVIDENCE = 10
+_HARM = {
+    "random": "The estimates are biased unless each unit's first outcome is a regressor too.",
+    "conditional": "Removing the unit effects then leaves a bias of order 1/T.",
+    "fixed": "That adds a bias of order 1/T, which no bias_correction removes.",
+    "corrected": "The bias correction assumes it is, and may move the estimates the wrong way.",
+}
+
+
+def caution_lags(sample: Sample, y: np.ndarray, used: np.ndarray, kind: str, notes: Notes) -> None:
+    """Caution about each lagged outcome among the variables of this `kind` of fit."""
+    lags, has_initial = _lagged_outcomes(sample, y, used)
+    for name in () if has_initial and kind == "random" else lags:
+        notes.caution(
+            f"{name!r} is made from the outcome of another period, as a lag is, so it is not "
+            f"strictly exogenous. {_HARM[kind]}"
+        )
+
+
+def _lagged_outcomes(sample: Sample, y: np.ndarray, used: np.ndarray) -> tuple[list[str], bool]:
+    """The variables that rise or fall with, and only with, the unit's outcome some periods away.
+
+    That covers a lag under any name, coding or increasing transformation. Without a time column,
+    the order of the rows stands for time. Also returns whether a lag's first value in each unit is
+    a variable too.
+    """
+    rows = np.flatnonzero(used)
+    rows = rows[np.cumsum(np.bincount(sample.units[rows]))[sample.units[rows]] <= _ROWS]
+    rows = rows if len(rows) else np.flatnonzero(used)[:_ROWS]
+    clock = sample.positions[rows].astype(float)
+    if (time := sample.role("time")) is not None:
+        with contextlib.suppress(DataError):
+            clock = period_numbers(time.take(rows))
+    order = np.lexsort([clock, sample.units[rows]])
+    rows, clock, units = rows[order], clock[order], sample.units[rows[order]]
+    steps, counts = np.unique(np.diff(clock)[np.diff(units) == 0], return_counts=True)
+    names = list(dict.fromkeys(name for terms in sample.terms.values() for name in terms.variables))
+    if not len(steps) or not names:
+        return [], False
+    values = np.stack([_numbers(sample.frame[name], rows) for name in names])
+    found = np.zeros(len(names), bool)
+    for distance in _DISTANCES:
+        now = np.arange(max(distance, 0), len(rows) + min(distance, 0))
+        apart = np.isclose(clock[now] - clock[now - distance], distance * steps[counts.argmax()])
+        now = now[apart & (units[now] == units[now - distance])]
+        now = now[np.argsort(y[rows[now - distance]], kind="stable")]
+        found |= _follows(values[:, now], y[rows[now - distance]])
+        if time is None:
+            # Rows that were removed after the lag was made leave gaps that nothing shows.
+            then, present = (
+                np.sum(values[:, now] != y[rows[now - j]], axis=1) for j in (distance, 0)
+            )
+            found |= (then < 0.15 * len(now)) & (4 * then + _LEAST_EVIDENCE < present)
+    # A column that only tracks the unit's level follows the present outcome as well.
+    present = np.argsort(y[rows], kind="stable")
+    found &= ~_follows(values[:, present], y[rows[present]])
+    firsts = values[found][:, np.searchsorted(units, units)]
+    has_initial = any(_follows(values[:, np.argsort(v)], np.sort(v)).any() for v in firsts)
+    return [name for name, lagged in zip(names, found, strict=True) if lagged], has_initial
+
+
+def _numbers(values: pd.Series, rows: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "biuf":
+        return values.to_numpy()[rows].astype(float)
+    return pd.factorize(values.take(rows), sort=True)[0].astype(float)
+
+
+def _follows(values: np.ndarray, rising: np.ndarray) -> np.ndarray:
+    """Which rows of `values` are monotone functions of `rising`, and vary enough to show it."""
+    changes, tied = np.diff(values), np.diff(rising) == 0
+    monotone = np.all(changes >= 0, axis=1) | np.all(changes <= 0, axis=1)
+    follows = monotone & ~changes[:, tied].any(axis=1)
+    for j in np.flatnonzero(follows):
+        commonest = np.unique(values[j], return_counts=True)[1].max(initial=0)
+        follows[j] = len(rising) - commonest >= _LEAST_EVIDENCE
+    return follows

@@ -1,0 +1,1 @@
+"""Formulas: their terms, their variables and their derivatives."""

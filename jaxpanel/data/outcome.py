@@ -1,0 +1,107 @@
+"""Checking the outcome against what its family allows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.frame import numeric
+from jaxpanel.errors import DataError, Notes, counted, listing
+from jaxpanel.families.base import Family
+
+# Where text has an evident event, it wins over alphabetical order.
+_NEGATIVE = {"no", "n", "false", "f", "fail", "failure", "absent", "none", "off", "否", "无"}
+_POSITIVE = {"yes", "y", "true", "t", "success", "present", "on", "是", "有"}
+
+
+class Outcome(NamedTuple):
+    """The outcome as floats; `event` is the label that a binary one's 1 stands for, if any.
+
+    A `fractional` count or share leaves only a quasi-likelihood.
+    """
+
+    y: np.ndarray
+    event: str | None = None
+    fractional: bool = False
+
+
+def numeric_outcome(values: pd.Series) -> np.ndarray:
+    y = numeric(values, "The outcome").to_numpy()
+    _refuse(values, y, ~(np.abs(y) < 1e140), "be finite", "Remove those rows.")
+    return y
+
+
+def read_outcome(values: pd.Series, family: Family, notes: Notes) -> Outcome:
+    if not family.has_binary_outcome():
+        y = numeric_outcome(values)
+        outcome = Outcome(y, fractional=family.counts and bool(np.any(y != np.rint(y))))
+    elif _is_share(values) and family.takes_fractions():
+        outcome = Outcome(numeric_outcome(values), fractional=True)
+    else:
+        outcome = _binary(values)
+    y = outcome.y
+    if family.support is not None:
+        allowed = f"take only the values {listing(family.support, 10)}"
+        _refuse(values, y, ~np.isin(y, family.support), allowed, "Recode it.")
+    if family.counts:
+        _refuse(values, y, y < 0, "be a count", "Recode missing-value codes as NaN.")
+    outcome = outcome._replace(y=family.recorded_outcomes(y, notes))
+    fix = "Check the outcome, and log_prob with jp.check_family."
+    impossible = np.isin(y, family.impossible_outcomes(y))
+    _refuse(values, y, impossible, f"have a finite {family.name} log_prob", fix)
+    check_varies(values, outcome.y)
+    return outcome
+
+
+def check_varies(values: pd.Series, y: np.ndarray) -> None:
+    if np.ptp(y) == 0:
+        raise DataError(
+            f"The outcome {values.name!r} does not vary: it is {y[0]:g} in every row used."
+        )
+
+
+def require_whole(values: pd.Series, y: np.ndarray) -> None:
+    fix = "Round it, or use a pooled, conditional or fixed-effects Poisson model."
+    _refuse(values, y, y != np.rint(y), "hold whole numbers in this model", fix)
+
+
+def _is_share(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and values.between(0, 1).all() and (values % 1).any()
+
+
+def _binary(values: pd.Series) -> Outcome:
+    if (
+        not isinstance(values.dtype, pd.CategoricalDtype)
+        or values.cat.categories.dtype.kind in "biuf"
+    ):
+        y = numeric_outcome(values)
+        fix = f"Say which is the event, as in I({values.name} == {y.max():g})."
+        if np.any(y * (1 - y)):
+            raise DataError(
+                f"The outcome {values.name!r} must be 0 or 1, but takes the values "
+                f"{listing(np.unique(y))}. {fix}"
+            )
+        return Outcome(y, "True" if values.dtype.kind == "b" else None)
+    levels = list(values.cat.categories)
+    if len(levels) > 2:
+        raise DataError(
+            f"The outcome {values.name!r} must have two levels, but has {listing(levels)}. "
+            f"Say which is the event, as in I({values.name} == {levels[-1]!r})."
+        )
+    first, last = (
+        str(level).lstrip("0123456789.:) ").strip().lower() for level in (levels[0], levels[-1])
+    )
+    hints = [first in _POSITIVE, last in _NEGATIVE]
+    negated = last in {f"{prefix}{first}" for prefix in ("un", "non", "non-", "not ", "no ")}
+    # An order that was declared, as Stata's codes are, gives way only to a plain yes and no.
+    evident = all(hints) if values.cat.ordered else any(hints) or negated
+    event = levels[0] if evident else levels[-1]
+    return Outcome((values == event).to_numpy(float), str(event))
+
+
+def _refuse(values: pd.Series, y: np.ndarray, bad: np.ndarray, need: str, fix: str) -> None:
+    if bad.any():
+        raise DataError(
+            f"The outcome {values.name!r} must {need}, but is {listing(np.unique(y[bad]))} in "
+            f"{counted(bad.sum(), 'row')}. {fix}"
+        )

@@ -1,1 +1,0 @@
-"""From a data frame and a formula to checked arrays. Bad input is refused here."""

@@ -1,0 +1,99 @@
+"""The well-conditioned coordinates that a fit works in, and the way back from them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.families.effects import NO_EFFECTS, Effects
+from jaxpanel.families.parameters import (
+    Declared,
+    Parameter,
+    Real,
+    entries,
+    flatten,
+    to_natural,
+    to_raw,
+    unflatten,
+)
+from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.numerics.implicit import stop_gradient
+from jaxpanel.numerics.linalg import orthonormalize
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """The map from a `raw` vector to the reported parameters: slopes = basis @ raw[:width].
+
+    `basis` is (k, width) and upper triangular. A zero column stands for a regressor that is not
+    identified, or for padding.
+    """
+
+    basis: Array
+    declared: Declared
+
+    @property
+    def width(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def kinds(self) -> list[Parameter]:
+        """The declaration of each entry of `raw`."""
+        return [*[Real()] * self.width, *entries(self.declared).values()]
+
+    @property
+    def free(self) -> Array:
+        ancillary = np.ones(len(entries(self.declared)), bool)
+        return namespace(self.basis).concatenate([(self.basis != 0).any(axis=0), ancillary])
+
+    @property
+    def max_step(self) -> np.ndarray:
+        return np.array([kind.max_step for kind in self.kinds])
+
+    def vanished(self, raw: Array, inverse: Array) -> Array:
+        """Which entries lie on their boundary, given their covariance `inverse`."""
+        kinds = list(enumerate(self.kinds))[self.width :]
+        flags = [kind.vanished(raw[j], inverse[j, j]) for j, kind in kinds]
+        return namespace(raw).asarray([False] * self.width + flags, bool)
+
+    def natural(self, raw: Array) -> tuple[Array, Array]:
+        """The reported parameters, and their Jacobian in `raw`."""
+        xp, width = namespace(raw, self.basis), self.width
+        values, slopes = np.zeros(0), np.zeros((0, 0))
+        if self.declared:
+            slopes, values = map(xp.asarray, _constrain(tuple(self.declared.items()), raw[width:]))
+        slopes = xp.pad(slopes, ((0, 0), (width, 0)))
+        blocks = xp.pad(self.basis, ((0, 0), (0, len(values)))), slopes
+        return xp.concatenate([self.basis @ raw[:width], values]), xp.concatenate(blocks)
+
+    def raw(self, params: Array) -> Array:
+        """The inverse of `natural`. Slopes that are not identified are ignored."""
+        xp, count = namespace(params, self.basis), len(self.basis)
+        square = self.basis[:, :count]
+        kept = xp.diagonal(square) != 0
+        slopes = xp.linalg.solve(square + xp.diag(1.0 * ~kept), xp.where(kept, params[:count], 0.0))
+        ancillary = to_raw(self.declared, unflatten(self.declared, params[count:]))
+        return xp.concatenate([slopes, xp.zeros(self.width - count), ancillary])
+
+
+@jax.jit(static_argnums=0)
+def _constrain(declared: tuple[tuple[str, Parameter], ...], raw: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (flatten(to_natural(dict(declared), x)),) * 2, has_aux=True)(raw)
+
+
+def orthonormal_batch(batch: UnitBatch, effects: Effects) -> tuple[UnitBatch, Array]:
+    """The batch with the effects' share of X removed and the rest made orthonormal; the basis."""
+    used = jnp.ravel(batch.data.mask & (batch.weights != 0))
+    rows, parts, bases = jnp.maximum(used.sum(), 1), list[Array](), []
+    for own in batch.spans:
+        # The effects enter the first index alone.
+        X = (NO_EFFECTS if parts else effects).remove(batch.data, batch.X[own])
+        original = jnp.where(used, stop_gradient(batch.X[own]).reshape(len(X), len(used)), 0.0)
+        columns = jnp.where(used, stop_gradient(X).reshape(len(X), len(used)), 0.0)
+        centred = jnp.where(used, columns - columns.sum(axis=1, keepdims=True) / rows, 0.0)
+        spread, size = jnp.linalg.norm(centred, axis=1), jnp.linalg.norm(original, axis=1)
+        bases.append(orthonormalize(columns.T, spread, size)[0] * jnp.sqrt(1.0 * rows))
+        parts.append(jnp.tensordot(bases[-1].T, X, 1))
+    return dataclasses.replace(batch, X=jnp.concatenate(parts)), jax.scipy.linalg.block_diag(*bases)

@@ -1,0 +1,203 @@
+"""Maximum likelihood over batches of units, for the host and for a traced program alike."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.engine.batches import BatchedPanel
+from jaxpanel.engine.coordinates import Coordinates
+from jaxpanel.engine.fit import Fit
+from jaxpanel.engine.likelihood import Likelihood, UnitScores
+from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.start import starting_values
+from jaxpanel.numerics.backend import Array, PyTree, branch, each, select
+from jaxpanel.numerics.descent import climb
+from jaxpanel.numerics.implicit import computed, implicit_root, stop_gradient
+from jaxpanel.numerics.linalg import definite_inverse
+from jaxpanel.numerics.newton import Expansion, Solution, maximize
+from jaxpanel.numerics.status import Status
+
+#: The statuses after which L-BFGS may succeed where Newton's method did not.
+_RECOVERABLE = np.array([Status.STALLED, Status.SINGULAR, Status.NOT_FINITE])
+#: A first-order optimiser gets this many steps for each Newton iteration allowed.
+_STEPS_PER_ITERATION = 20
+
+
+class Settings(NamedTuple):
+    """How to maximise. `optimizer` is an optax optimiser that climbs before Newton's method.
+
+    A `rough` maximum has accurate estimates and log-likelihood, but no accurate covariance.
+    """
+
+    max_iterations: int = 100
+    optimizer: Any = None
+    fallback: bool = True
+    rough: bool = False
+
+
+#: For a model that is fitted only to be compared with another.
+ROUGH = Settings(fallback=False, rough=True)
+
+
+def expand(
+    likelihood: Likelihood,
+    batches: BatchedPanel,
+    raw: Array,
+    states: Sequence[PyTree] | None = None,
+) -> Expansion:
+    """The whole sample's expansion at `raw`; `aux` is a list with each batch's `UnitScores`."""
+    states = states or _cold_states(likelihood, batches)
+    *sums, units = zip(*batches.map(_expand, (likelihood, raw), states), strict=True)
+    value, gradient, hessian = map(batches.total, sums)
+    return Expansion(value, gradient, hessian, list(units))
+
+
+def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Settings) -> Fit:
+    """`solve` from the family's own start, or from the best of a few guesses at its link."""
+    still, data = stop_gradient((likelihood, batches))
+    local, family = data.local, still.family
+    start = starting_values(still, local)
+    if family.support is None and family.rough_index(local[0].data.y) is None:
+        links = (lambda y: y, lambda y: data.xp.log(abs(y) + 0.5))
+        others = (starting_values(still, local, link) for link in links)
+        start = best_start(still, data, data.xp.stack([start, *others]))
+    return solve(likelihood, batches, start_from_subsample(still, data, start), settings)
+
+
+def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
+    xp = batches.xp
+    values = each(xp, lambda start: expand(likelihood, batches, start).value, starts)
+    return starts[xp.argmax(xp.nan_to_num(values, nan=-np.inf))]
+
+
+def start_from_subsample(likelihood: Likelihood, batches: BatchedPanel, start: Array) -> Array:
+    """A better start for a sample of many batches: the maximum in about a tenth of them."""
+    if len(batches.items) < 8:
+        return start
+    some = batches._replace(items=batches.items[::10])
+    found = solve(likelihood, some, start, ROUGH._replace(max_iterations=10), rows=batches.rows)
+    # A variance that reaches zero here could not leave it in the whole sample.
+    stationary = [kind.reaches_zero for kind in found.coordinates.kinds]
+    raw = np.where(stationary, np.maximum(np.abs(found.raw), start / 4), found.raw)
+    return raw if found.converged else start
+
+
+def solve(
+    likelihood: Likelihood,
+    batches: BatchedPanel,
+    start: Array,
+    settings: Settings,
+    states: Sequence[PyTree] | None = None,
+    rows: int | None = None,
+) -> Fit:
+    """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives.
+
+    The precision is that which suits a sample of so many `rows`, by default this one.
+    """
+    still, data, start, states = stop_gradient((likelihood, batches, start, states))
+    xp, coordinates = data.xp, Coordinates(data.basis, likelihood.ancillary)
+    # From a distance of d standard errors, the last step lands within about d²/√rows of the
+    # maximum, and the Hessian is off by d/√rows.
+    rows = rows or data.rows
+    enough = xp.minimum(1e-9 * rows, 1e-4) ** 0.5
+    enough = enough if settings.rough else xp.minimum(1e-13 * rows, 1e-7)
+    pairs = zip(data.items, states or _cold_states(still, data), strict=True)
+    blank = [UnitScores(np.zeros((len(start), batch.units)), state) for batch, state in pairs]
+
+    def newton(start: Array) -> Solution:
+        return maximize(
+            lambda raw, last: expand(still, data, raw, [units.state for units in last]),
+            xp.asarray(start),
+            blank,
+            free=coordinates.free,
+            max_step=coordinates.max_step,
+            max_iterations=settings.max_iterations,
+            enough=enough,
+            scale=data.scale,
+        )
+
+    def climbed(optimizer: Any, steps: int) -> Array:
+        shapes: dict[tuple[int, ...], list[UnitBatch]] = {}
+        for batch in data.local:
+            shapes.setdefault(batch.X.shape, []).append(batch)
+        stacks = [jax.tree.map(lambda *a: xp.stack(a), *group) for group in shapes.values()]
+        return _climb(still, stacks, start, optimizer, np.asarray(steps))
+
+    def retry() -> Solution:
+        second = newton(climbed(None, settings.max_iterations))
+        return select(second.status == Status.CONVERGED, second, found)
+
+    steps = _STEPS_PER_ITERATION * settings.max_iterations
+    found = newton(start if settings.optimizer is None else climbed(settings.optimizer, steps))
+    # For a log-concave family the fault lies in the data, and another optimiser would not mend it.
+    if settings.fallback and not likelihood.family.log_concave:
+        curable = xp.isin(found.status, _RECOVERABLE) & xp.isfinite(found.point.value)
+        found = branch(curable, retry, found)
+    x, point, inverse, step, status, iterations = found
+    value = point.value + xp.where(status == Status.CONVERGED, point.gradient @ step / 2, 0.0)
+    status = xp.where(rows > 0, status, Status.NO_INFORMATION)
+    fit = Fit(likelihood, batches.basis, x, value, inverse, step, status, iterations, point.aux)
+    return with_derivatives(fit, batches)
+
+
+def with_derivatives(fit: Fit, batches: BatchedPanel) -> Fit:
+    """The same maximum as a differentiable function of the data, by the implicit-function rule."""
+
+    def score(raw: Array, args: PyTree) -> Array:
+        likelihood, batches, states = args
+        return expand(likelihood, batches, raw, states).gradient
+
+    def at_maximum(everything: PyTree) -> PyTree:
+        raw, estimated, (likelihood, batches, states) = everything
+        point = expand(likelihood, batches, raw, states)
+        return point.value, definite_inverse(-point.hessian, estimated)[0], point.aux
+
+    args, known = (fit.likelihood, batches, fit.states), (fit.value, fit.inverse, fit.units)
+    raw = implicit_root(score, fit.raw, args, fit.coordinates.free)
+    value, inverse, units = computed(at_maximum, known, (raw, fit.estimated, args))
+    return fit.replace(raw=raw, value=value, inverse=inverse, units=units)
+
+
+def restart_from(fit: Fit, batches: BatchedPanel) -> Array:
+    """A start for similar data. A variance that started at zero would never leave it."""
+    if not fit.likelihood.ancillary:
+        return fit.raw
+    return batches.xp.where(fit.estimated, fit.raw, starting_values(fit.likelihood, batches.local))
+
+
+def integration_error(fit: Fit, batches: BatchedPanel) -> Array:
+    """How far a finer rule moves the log-likelihood."""
+    fit, batches = stop_gradient((fit, batches))
+    finer = batches.map(_finer_value, (fit.likelihood, fit.raw), fit.states)
+    return 0.0 if finer[0] is None else abs(batches.total(finer) - fit.value)
+
+
+def _cold_states(likelihood: Likelihood, batches: BatchedPanel) -> list[PyTree]:
+    return [likelihood.initial_state(batch.units) for batch in batches.items]
+
+
+def _expand(shared: tuple[Likelihood, Array], batch: UnitBatch, state: PyTree) -> Expansion:
+    return shared[0].expand(shared[1], batch, state)
+
+
+def _finer_value(shared: tuple[Likelihood, Array], batch: UnitBatch, state: PyTree) -> Array:
+    return shared[0].finer_value(shared[1], batch, state)
+
+
+@eqx.filter_jit
+def _climb(
+    likelihood: Likelihood, stacks: Sequence[UnitBatch], start: Array, optimizer: Any, steps: Array
+) -> Array:
+    def objective(raw: Array) -> Array:
+        @jax.checkpoint
+        def total(batch: UnitBatch) -> Array:
+            return likelihood.unit_logliks(batch, *likelihood.unpack(raw, batch)).sum()
+
+        rows = jnp.maximum(sum(stack.data.mask.sum() for stack in stacks), 1)
+        return jnp.sum(jnp.concatenate([jax.lax.map(total, stack) for stack in stacks])) / rows
+
+    return climb(objective, start, optimizer, steps)

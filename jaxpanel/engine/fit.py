@@ -1,0 +1,97 @@
+"""Where a maximisation stopped."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpanel.engine.coordinates import Coordinates
+from jaxpanel.engine.likelihood import Likelihood, UnitScores
+from jaxpanel.families.parameters import to_raw, unflatten
+from jaxpanel.numerics.backend import Array, PyTree, namespace
+from jaxpanel.numerics.status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """A maximum in working coordinates, in NumPy or JAX arrays; `units` has an entry per batch.
+
+    `inverse` is that of the information, with zeros for an entry that is held fixed.
+    """
+
+    likelihood: Likelihood
+    basis: Array
+    raw: Array
+    value: Array
+    inverse: Array
+    step: Array
+    status: Array
+    iterations: Array
+    units: Sequence[UnitScores]
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    @property
+    def states(self) -> list[PyTree]:
+        return [units.state for units in self.units]
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.basis, self.likelihood.ancillary)
+
+    @property
+    def params(self) -> Array:
+        return self.coordinates.natural(self.raw)[0]
+
+    @property
+    def estimated(self) -> Array:
+        """Which entries are neither held on a boundary nor left out."""
+        return self.inverse.diagonal() != 0
+
+    @property
+    def working(self) -> Coordinates:
+        """The map from `raw` to `theta`."""
+        return Coordinates(np.eye(self.basis.shape[1]), self.likelihood.ancillary)
+
+    @property
+    def theta(self) -> Array:
+        """The working slopes, then the ancillary parameters on their natural scale."""
+        return self.working.natural(self.raw)[0]
+
+    @property
+    def bread(self) -> Array:
+        """What turns a score into the change that it makes in `params`."""
+        return self.coordinates.natural(self.raw)[1] @ self.inverse
+
+    @property
+    def cov(self) -> Array:
+        """The inverse observed information of `params`."""
+        jacobian = self.coordinates.natural(self.raw)[1]
+        return jacobian @ self.inverse @ jacobian.T
+
+    def replace(self, **changes: Any) -> "Fit":
+        return dataclasses.replace(self, **changes)
+
+    def at_theta(self, theta: Array) -> "Fit":
+        """The fit with other estimates. One outside its range is NaN."""
+        declared, width = self.likelihood.ancillary, self.basis.shape[1]
+        ancillary = to_raw(declared, unflatten(declared, theta[width:]))
+        return self.replace(raw=namespace(theta).concatenate([theta[:width], ancillary]))
+
+    def settled(self) -> "Fit":
+        """The fit with each parameter that has converged to its boundary held exactly there."""
+        xp = namespace(self.raw)
+        held = self.coordinates.vanished(self.raw, self.inverse) & self.converged
+        raw = xp.where(held & xp.isfinite(self.raw), 0.0, self.raw)
+        return self.replace(raw=raw, inverse=xp.where(held[:, None] | held, 0.0, self.inverse))
+
+    def blanking(self, cov: Array) -> Array:
+        """A covariance of `params` with NaN for those that are held or not identified."""
+        xp = namespace(cov, self.raw)
+        held = xp.diagonal(self.cov) == 0
+        return xp.where(held[:, None] | held, np.nan, cov)

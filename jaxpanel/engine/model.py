@@ -1,0 +1,157 @@
+"""The base of the array models: maximum likelihood as one pure function."""
+
+import abc
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.engine.batches import BatchedPanel
+from jaxpanel.engine.coordinates import Coordinates, orthonormal_batch
+from jaxpanel.engine.driver import Settings, fit_likelihood, integration_error, solve
+from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.fit import Fit
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.panel import Panel, UnitBatch, are_even, check_panel
+from jaxpanel.errors import DataError, Strict, check_choice, check_count
+from jaxpanel.families.base import possible
+from jaxpanel.families.parameters import entries, unflatten
+from jaxpanel.numerics.backend import Array, is_traced
+from jaxpanel.numerics.implicit import stop_gradient
+from jaxpanel.numerics.sandwich import sandwich
+from jaxpanel.numerics.status import Status
+
+
+class Model(Strict, eqx.Module):
+    """A family, and what happens to the unit effect."""
+
+    @property
+    @abc.abstractmethod
+    def _likelihood(self) -> Likelihood: ...
+
+    @property
+    def ancillary_names(self) -> tuple[str, ...]:
+        """The names of the entries of `params` that follow the slopes."""
+        return tuple(entries(self._likelihood.ancillary))
+
+    def loglik(self, params: Array, panel: Panel) -> Array:
+        """The log-likelihood, constants included, at the slopes and ancillary values `params`.
+
+        A slope of NaN, which marks a column that is not identified, counts as zero.
+        """
+        check_weights(self._likelihood, panel)
+        return _loglik(self, _checked(self, params, panel), panel)
+
+    def estimate(
+        self,
+        panel: Panel,
+        *,
+        cov: Literal["oim", "robust"] = "oim",
+        start: Array | None = None,
+        max_iterations: int = 100,
+        optimizer: Any = None,
+        fallback: bool = False,
+    ) -> Estimate:
+        """Fit by maximum likelihood. Works under `jit`, `vmap` and `grad`; failure is a status.
+
+        Parameters
+        ----------
+        panel : Panel
+        cov : {"oim", "robust"}
+            The inverse observed information, or the sandwich that clusters by unit.
+        start : array, optional
+            Starting `params`.
+        max_iterations : int
+        optimizer : optax.GradientTransformation, optional
+            Does the climbing; Newton steps then confirm the maximum.
+        fallback : bool
+            Retry with L-BFGS where Newton's method stalls. It is compiled whether or not it is
+            needed, so it is off by default here.
+        """
+        check_choice("cov", cov, ("oim", "robust"))
+        check_count("max_iterations", max_iterations)
+        check_weights(self._likelihood, panel)
+        start = None if start is None else _checked(self, start, panel)
+        return _estimate(self, panel, cov, start, Settings(max_iterations, optimizer, fallback))
+
+    def _batch(self, panel: Panel) -> UnitBatch:
+        return UnitBatch.of(panel, self._likelihood.family.further_indices)
+
+    def _maximize(self, batches: BatchedPanel, start: Array | None, settings: Settings) -> Fit:
+        likelihood = self._likelihood
+        if start is None:
+            return fit_likelihood(likelihood, batches, settings)
+        raw = Coordinates(batches.basis, likelihood.ancillary).raw(stop_gradient(start))
+        return solve(likelihood, batches, raw, settings)
+
+    def _report(
+        self, fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str, settings: Settings
+    ) -> Estimate:
+        """A model that does more than maximise replaces this."""
+        return to_estimate(fit, batches, whole, cov)
+
+
+def batch_panel(likelihood: Likelihood, whole: UnitBatch) -> BatchedPanel:
+    """The informative units of a traced batch, in working coordinates."""
+    informative = whole.keeping(likelihood.informative(whole.data))
+    batch, basis = orthonormal_batch(informative, likelihood.effects)
+    weight = jnp.mean(batch.weights, where=batch.data.mask)
+    scale = likelihood.scale(batch.data.y, jnp.where(weight > 0, weight, 1.0))
+    return BatchedPanel([batch], basis, stop_gradient(scale))
+
+
+def to_estimate(fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str) -> Estimate:
+    """What the user of an array model gets. Bad values in the `whole` batch are a status."""
+    error, fit, likelihood = integration_error(fit, batches), fit.settled(), fit.likelihood
+    matrix, identified = fit.cov, fit.coordinates.free
+    if cov == "robust":
+        matrix = sandwich(fit.bread, fit.units[0].scores.T, batches.items[0].unit_weights)
+    sound = jnp.isfinite(whole.X.sum() + whole.data.y.sum()) & jnp.all(whole.weights >= 0)
+    sound &= jnp.all(possible(likelihood.family, whole.data.y))
+    status = jnp.where(likelihood.by_row | whole.evenly_weighted, fit.status, Status.UNEVEN_WEIGHTS)
+    status = jnp.where(sound, status, Status.NOT_FINITE)
+    params = jnp.where(identified, fit.params, jnp.nan)
+    facts = {"identified": identified, "iterations": fit.iterations, "integration_error": error}
+    return Estimate(params, fit.blanking(matrix), fit.value, status=status, **facts)
+
+
+def check_weights(likelihood: Likelihood, panel: Panel) -> None:
+    """Refuse weights that vary within a unit. Under a transformation, that is a status instead."""
+    check_panel(panel)
+    if likelihood.by_row or panel.weights is None or is_traced((panel.weights, panel.mask)):
+        return
+    mask = np.ones(panel.y.shape, bool) if panel.mask is None else np.asarray(panel.mask, bool)
+    if not are_even(np.asarray(panel.weights).T, mask.T):
+        raise DataError(f"The panel cannot be fitted: {Status.UNEVEN_WEIGHTS.message}.")
+
+
+def _checked(model: Model, params: Array, panel: Panel) -> Array:
+    params = jnp.asarray(params, float)
+    count = sum(X.shape[-1] for X in (panel.X, *(panel.indices or {}).values()))
+    if params.shape != (count + len(model.ancillary_names),):
+        raise DataError(
+            f"params has shape {params.shape}, but the model needs {count} slopes followed by "
+            f"{list(model.ancillary_names)}."
+        )
+    return params
+
+
+@eqx.filter_jit
+def _loglik(model: Model, params: Array, panel: Panel) -> Array:
+    likelihood, whole = model._likelihood, model._batch(panel)
+    batch, count = whole.keeping(likelihood.informative(whole.data)), len(whole.X)
+    slopes = jnp.where(jnp.isnan(params[:count]), 0.0, params[:count])
+    eta = likelihood.effects.remove(batch.data, batch.index(slopes))
+    ancillary = unflatten(likelihood.ancillary, params[count:]) | batch.further_indices(slopes)
+    total = likelihood.unit_logliks(batch, eta, ancillary).sum()
+    return jnp.where(likelihood.by_row | batch.evenly_weighted, total, jnp.nan)
+
+
+@eqx.filter_jit
+def _estimate(
+    model: Model, panel: Panel, cov: str, start: Array | None, settings: Settings
+) -> Estimate:
+    whole = model._batch(panel)
+    batches = batch_panel(model._likelihood, whole)
+    return model._report(model._maximize(batches, start, settings), batches, whole, cov, settings)

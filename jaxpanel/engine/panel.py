@@ -1,0 +1,172 @@
+"""The arrays that a model is fitted to."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.errors import DataError, Strict
+from jaxpanel.families.outcomes import Outcomes
+from jaxpanel.numerics.backend import Array, namespace
+
+
+class Panel(Strict, eqx.Module):
+    """N units observed in up to T periods. It is a pytree, so `jax.vmap` maps over a stack.
+
+    Parameters
+    ----------
+    y : (N, T) array
+    X : (N, T, k) array
+        Include a column of ones for an intercept.
+    mask : (N, T) array of bool, optional
+        Which cells are observed. The others may hold anything, even NaN.
+    time : (N, T) array, optional
+        The period of each cell; by default its column number.
+    offset : (N, T) array, optional
+        Added to the index.
+    weights : (N, T) array, optional
+        Frequency weights. Only a pooled model lets them vary within a unit.
+    indices : dict of (N, T, columns) arrays, optional
+        The regressors of each of a family's `further_indices`. Their slopes follow those of X.
+
+    The optional arrays may have any shape that broadcasts to (N, T).
+    """
+
+    y: Array
+    X: Array
+    mask: Array | None
+    time: Array | None
+    offset: Array | None
+    weights: Array | None
+    indices: dict[str, Array] | None
+
+    def __init__(
+        self,
+        y: Array,
+        X: Array,
+        mask: Array | None = None,
+        time: Array | None = None,
+        offset: Array | None = None,
+        weights: Array | None = None,
+        indices: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.y, self.X = _array(y), _array(X)
+        shape = self.y.shape
+        if len(shape) < 2 or self.X.shape[:-1] != shape:
+            raise DataError(
+                f"y must be (units, periods) and X (units, periods, regressors); got {shape} and "
+                f"{self.X.shape}. For a single regressor pass X[..., None]."
+            )
+        self.mask = _cells("mask", mask, shape)
+        self.time = _cells("time", time, shape)
+        self.offset = _cells("offset", offset, shape)
+        self.weights = _cells("weights", weights, shape)
+        self.indices = {name: _array(Z) for name, Z in indices.items()} if indices else None
+        for name, Z in (self.indices or {}).items():
+            if Z.shape[:-1] != shape:
+                raise DataError(f"indices[{name!r}] has shape {Z.shape}, but y has {shape}.")
+
+
+class UnitBatch(eqx.Module):
+    """The working form of a panel: X is (k, T, N), and the other arrays are (T, N).
+
+    Every field is present, and the cells outside the mask hold harmless values. The columns of any
+    further indices come last in X, and `further` has each one's name and first column.
+    """
+
+    data: Outcomes
+    X: Array
+    offset: Array
+    weights: Array
+    further: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def of(cls, panel: Panel, further_indices: Sequence[str] = ()) -> "UnitBatch":
+        check_panel(panel)
+        given = panel.indices or {}
+        if set(given) != set(further_indices):
+            raise DataError(
+                f"The panel has regressors for the further indices {list(given)}, but the family "
+                f"needs {list(further_indices)}. Pass them as jp.Panel(indices=)."
+            )
+        parts, shape = [panel.X, *(given[name] for name in further_indices)], panel.y.shape[::-1]
+        starts = itertools.accumulate(part.shape[-1] for part in parts)
+        mask = jnp.ones(shape, bool) if panel.mask is None else jnp.asarray(panel.mask, bool).T
+
+        def filled(values: Array | None, default: Array) -> Array:
+            if values is None:
+                return jnp.broadcast_to(jnp.asarray(default, float), shape)
+            values = jnp.asarray(values, float).T
+            return values if panel.mask is None else jnp.where(mask, values, default)
+
+        # An observed outcome is the one value sure to lie in any family's support.
+        y = filled(panel.y, jnp.ravel(panel.y.T)[jnp.argmax(mask)])
+        time = filled(panel.time, np.arange(shape[0])[:, None])
+        X, offset = filled(jnp.concatenate(parts, -1), 0.0), filled(panel.offset, 0.0)
+        further = tuple(zip(further_indices, starts, strict=False))
+        return cls(Outcomes(y, mask, time), X, offset, filled(panel.weights, 1.0), further)
+
+    @property
+    def units(self) -> int:
+        return self.X.shape[-1]
+
+    @property
+    def unit_weights(self) -> Array:
+        return self.data.sum(self.weights) / namespace(self).maximum(self.data.rows, 1)
+
+    @property
+    def evenly_weighted(self) -> Array:
+        return are_even(self.weights, self.data.mask)
+
+    @property
+    def spans(self) -> list[slice]:
+        """The columns of X that belong to each index."""
+        edges = [0, *(start for _, start in self.further), len(self.X)]
+        return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def index(self, slopes: Array) -> Array:
+        own = self.spans[0]
+        return namespace(slopes, self.X).tensordot(slopes[own], self.X[own], 1) + self.offset
+
+    def further_indices(self, slopes: Array) -> dict[str, Array]:
+        pairs = zip(self.further, self.spans[1:], strict=True)
+        return {name: jnp.tensordot(slopes[own], self.X[own], 1) for (name, _), own in pairs}
+
+    def keeping(self, cells: Array) -> "UnitBatch":
+        """The batch with only these cells, or these units, still observed."""
+        return dataclasses.replace(self, data=self.data._replace(mask=self.data.mask & cells))
+
+
+def check_panel(panel: object) -> None:
+    if not isinstance(panel, Panel):
+        raise DataError(f"Expected a jp.Panel(y, X), not {type(panel).__name__}.")
+    if panel.y.ndim != 2:
+        raise DataError(f"y has shape {panel.y.shape}. To fit a stack of panels, use jax.vmap.")
+
+
+def are_even(weights: Array, mask: Array) -> Array:
+    """Whether the weights (T, N) of each unit's observed cells are equal, but for rounding."""
+    xp = namespace(weights, mask)
+    low, high = xp.where(mask, weights, np.inf).min(axis=0), xp.where(mask, weights, 0).max(axis=0)
+    return ~xp.any(high > low + 1e-6 * xp.abs(low))
+
+
+def _array(values: Array) -> Array:
+    return values if isinstance(values, jax.Array) else np.asarray(values)
+
+
+def _cells(name: str, values: Array | None, shape: tuple[int, ...]) -> Array | None:
+    if values is None:
+        return None
+    values = _array(values)
+    try:
+        return namespace(values).broadcast_to(values, shape)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"{name} has shape {values.shape}, which does not broadcast to that of y, {shape}. "
+            f"For one value per unit pass {name}[:, None]."
+        ) from None

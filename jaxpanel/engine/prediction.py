@@ -1,0 +1,126 @@
+"""A prediction as a function of a row's indices, and its partial effects by autodiff."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.families.base import Family
+from jaxpanel.families.effects import NORMAL_EFFECTS
+from jaxpanel.families.parameters import Parameter, unflatten
+from jaxpanel.families.unit_density import Conjugate
+from jaxpanel.families.vectorized import own_parameters
+from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.derivatives import response_to
+
+_CHUNK = 4096
+
+
+class Row(NamedTuple):
+    """What a prediction depends on. For many rows, each array has one more, last, axis."""
+
+    indices: Array  # one for each set of slopes
+    time: Array
+    effect: Array
+
+
+class Prediction(eqx.Module):
+    """A function of one `Row` and the ancillary parameters: here, the index plus the effect."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether a change in an index has the same effect at any value of it."""
+        return True
+
+    def __call__(self, row: Row, ancillary: Array) -> Array:
+        return row.indices[0] + row.effect
+
+    def values(self, rows: Row, ancillary: np.ndarray) -> np.ndarray:
+        found = [_values(self, chunk, ancillary) for chunk in _chunks(rows)]
+        return np.concatenate([np.zeros(0), *found])[: len(rows.time)]
+
+    def average_response(
+        self, start: Row, change: Row, discrete: bool, shares: np.ndarray, ancillary: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """Σ shares × `response_to`, and its derivatives in both rows' indices and `ancillary`."""
+        weights = np.pad(shares, (0, -len(shares) % _CHUNK)).reshape(-1, _CHUNK)
+        found = [
+            _average(self, (here, move, ancillary), np.asarray(discrete), own)
+            for here, move, own in zip(_chunks(start), _chunks(change), weights, strict=True)
+        ]
+        totals, by_start, by_change, by_ancillary = zip(*found, strict=True)
+        first, second = (np.hstack(by)[:, : len(shares)] for by in (by_start, by_change))
+        return float(np.sum(totals)), first, second, np.sum(by_ancillary, axis=0)
+
+
+class Response(Prediction):
+    """One `kind` of a family's predictions, at the row's effect or averaged over a random one.
+
+    `effect` is None, a conjugate density, or the nodes of a trapezoid rule for a normal effect.
+    """
+
+    family: Family
+    kind: str = eqx.field(static=True)
+    declared: tuple[tuple[str, Parameter], ...] = eqx.field(static=True)
+    effect: Conjugate | np.ndarray | None = None
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, kind: str = "mean", effect: Any = None) -> "Response":
+        return cls(likelihood.family, kind, tuple(likelihood.ancillary.items()), effect)
+
+    @property
+    def linear(self) -> bool:
+        return self.kind in ("linear", "latent")
+
+    def __call__(self, row: Row, ancillary: Array) -> Array:
+        return self.at_index(row.indices[0] + row.effect, ancillary)
+
+    def at_index(self, eta: Array, ancillary: Array) -> Array:
+        if self.kind == "linear":
+            return eta
+        predict = {"mean": self.family.mean, **self.family.predictions()}[self.kind]
+        named = unflatten(dict(self.declared), ancillary)
+        own = own_parameters(self.family, named)
+        if self.effect is None:
+            return 1.0 * predict(eta, own)
+        if isinstance(self.effect, Conjugate):
+            return predict(eta + self.effect.log_mean_effect(named, 0.0, 0.0), own)
+        sigma = NORMAL_EFFECTS.deviation(named)
+        if (shortcut := self.family.averaged(eta, own, sigma)) is not None:
+            return predict(*shortcut)
+        values = jax.vmap(lambda v: predict(eta + sigma * v, own))(self.effect)
+        return values @ jax.nn.softmax(-(self.effect**2) / 2)
+
+
+def normal_grid(spread: float) -> np.ndarray:
+    """Nodes that average a prediction over a normal effect, of `spread` error deviations."""
+    half = 32 << int(np.ceil(np.log2(np.clip(np.nan_to_num(spread), 1.0, 64.0))))
+    return np.linspace(-10, 10, 2 * half + 1)
+
+
+def _chunks(rows: Row) -> Iterator[Row]:
+    """Fixed-size chunks keep memory flat, and compile once for any number of rows."""
+    count = len(rows.time)
+    for first in range(0, count, _CHUNK):
+        cells = np.minimum(np.arange(first, first + _CHUNK), count - 1)
+        yield Row(*(values[..., cells] for values in rows))
+
+
+@eqx.filter_jit
+def _values(prediction: Prediction, rows: Row, ancillary: Array) -> Array:
+    return jax.vmap(lambda row: prediction(row, ancillary), -1)(rows)
+
+
+@eqx.filter_jit
+def _average(
+    prediction: Prediction, point: tuple[Row, Row, Array], discrete: Array, shares: Array
+) -> tuple[Array, ...]:
+    def total(start: Row, change: Row, ancillary: Array) -> Array:
+        predict = jax.vmap(lambda row: prediction(row, ancillary), -1)
+        return shares @ response_to(predict, start, change, discrete)
+
+    value, (by_start, by_change, by_ancillary) = jax.value_and_grad(total, (0, 1, 2))(*point)
+    return value, by_start.indices, by_change.indices, by_ancillary

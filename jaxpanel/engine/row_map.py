@@ -1,0 +1,113 @@
+"""Where each row of a long data set goes in a list of fixed-size batches.
+
+Batch shapes come from a short list, so a new sample seldom needs a new compilation. Units of very
+different lengths go into different batches, so memory follows the number of rows.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpanel.numerics.backend import Array
+
+_SMALL_SAMPLE = 24_000
+_CELLS = {"small": 2_560, "cpu": 12_288, "accelerator": 2**18}
+# Padding this many cells costs about as much as compiling for one more shape.
+_CHEAP_PADDING = 50_000
+
+
+class BatchRows(NamedTuple):
+    """One batch: the row in each cell (T, B), which cells are real, and each column's unit.
+
+    A padding cell repeats a real row, so that its values are harmless.
+    """
+
+    rows: np.ndarray
+    mask: np.ndarray
+    units: np.ndarray
+
+
+class RowMap:
+    """The batches for the rows where `used` holds, given each row's unit and, optionally, time."""
+
+    def __init__(self, units: np.ndarray, used: np.ndarray, time: np.ndarray | None = None) -> None:
+        self.row_count, self.unit_count = len(units), int(units.max()) + 1
+        order = np.flatnonzero(used)
+        steps = np.diff(units[order])
+        if np.any(steps < 0) or (time is not None and np.any(np.diff(time[order])[steps == 0] < 0)):
+            order = order[np.lexsort([key[order] for key in (time, units) if key is not None])]
+        lengths = np.bincount(units[order], minlength=self.unit_count)
+        starts = np.cumsum(lengths) - lengths
+        self.batches: list[BatchRows] = []
+        for periods, members in _buckets(lengths):
+            size, period = _batch_units(periods, len(members)), np.arange(periods)[:, None]
+            for first in range(0, len(members), size):
+                real = members[first : first + size]
+                padded = np.pad(real, (0, size - len(real)), mode="edge")
+                mask = (period < lengths[padded]) & (np.arange(size) < len(real))
+                self.batches.append(BatchRows(order[starts[padded] + period * mask], mask, real))
+
+    @property
+    def cells(self) -> int:
+        return sum(cells.mask.size for cells in self.batches)
+
+    @functools.cached_property
+    def small(self) -> bool:
+        """Whether the sample is so quick to evaluate that more programs would not pay."""
+        return self.cells <= _SMALL_SAMPLE + _CELLS["small"]
+
+    def in_cells(self, values: np.ndarray) -> list[np.ndarray]:
+        """One value for each row, as a (T, B) array for each batch."""
+        return [values[cells.rows] for cells in self.batches]
+
+    def by_unit(self, values: Sequence[Array], fill: float = 0.0) -> np.ndarray:
+        """One (..., B) array for each batch, as (..., units)."""
+        whole = np.full((*values[0].shape[:-1], self.unit_count), fill)
+        for cells, value in zip(self.batches, values, strict=True):
+            whole[..., cells.units] = np.asarray(value)[..., : len(cells.units)]
+        return whole
+
+    def by_row(self, values: Sequence[Array], fill: float = np.nan) -> np.ndarray:
+        """One (..., T, B) array for each batch, as (..., rows)."""
+        whole = np.full((*values[0].shape[:-2], self.row_count), fill)
+        for cells, value in zip(self.batches, values, strict=True):
+            whole[..., cells.rows[cells.mask]] = np.asarray(value)[..., cells.mask]
+        return whole
+
+
+def padded_width(columns: int) -> int:
+    """The number of regressors that a program for `columns` of them is compiled for."""
+    return next((w for w in (8, 12, 16, 20, 24, 32, 48) if w >= columns), -(-columns // 32) * 32)
+
+
+def padded_length(rows: int) -> int:
+    """The next of 1, 2, ..., 6, 8, 10, 12, 16, 20, 24, 32, ..."""
+    step = 1 << max(rows.bit_length() - 3, 0)
+    steps = -(-rows // step)
+    return step * (8 if steps == 7 else steps)
+
+
+def _buckets(lengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Group units by padded length, adding shorter ones to a group while that is cheap."""
+    counts = np.bincount(lengths)
+    tops: list[int] = []
+    waste = rows = 0
+    for length in np.flatnonzero(counts[1:])[::-1] + 1:
+        count, periods = int(counts[length]), padded_length(int(length))
+        if tops:
+            waste, rows = waste + count * (tops[-1] - periods), rows + count * periods
+        if not tops or (periods < tops[-1] and waste > max(_CHEAP_PADDING, rows / 2)):
+            tops.append(periods)
+            waste, rows = 0, count * periods
+    for top, below in zip(tops, [*tops[1:], 0], strict=False):
+        yield top, np.flatnonzero((lengths > below) & (lengths <= top))
+
+
+def _batch_units(periods: int, units: int) -> int:
+    cells = periods * units
+    wide = cells > _CELLS["accelerator"] / 4 and jax.default_backend() != "cpu"
+    tier = "small" if cells <= _SMALL_SAMPLE else "accelerator" if wide else "cpu"
+    return 1 << max((_CELLS[tier] // periods).bit_length() - 1, 0)

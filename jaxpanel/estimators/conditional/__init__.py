@@ -1,0 +1,1 @@
+"""Maximum likelihood given a sufficient statistic for the unit effects."""

@@ -1,0 +1,1 @@
+"""Fixed effects by maximum likelihood, with unit trends and bias corrections."""

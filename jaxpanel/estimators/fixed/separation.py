@@ -1,0 +1,86 @@
+"""Units that their own effect predicts perfectly, whatever the slopes are.
+
+Such a unit's effect is infinite. The functions here take NumPy or JAX arrays.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpanel.families.base import Family
+from jaxpanel.families.effects import Effects
+from jaxpanel.families.outcomes import Outcomes
+from jaxpanel.numerics.backend import Array, namespace
+
+
+class Spans(NamedTuple):
+    """When each unit's rows that resist a very high index, or a very low one, begin and end.
+
+    A 0 resists a high index, a 1 a low one, and an outcome that is not extreme resists both. The
+    unit is separated if a line in time can be positive on one set and negative on the other.
+    """
+
+    first_low: Array
+    last_low: Array
+    first_high: Array
+    last_high: Array
+
+    @classmethod
+    def of(cls, data: Outcomes, signs: Array) -> "Spans":
+        """`signs` are the rows' `extremes`."""
+        xp = namespace(data, signs)
+        ends = []
+        for rows in (data.mask & (signs <= 0), data.mask & (signs >= 0)):
+            ends.append(xp.where(rows, data.time, np.inf).min(axis=0))
+            ends.append(xp.where(rows, data.time, -np.inf).max(axis=0))
+        return cls(*ends)
+
+    @property
+    def rising(self) -> Array:
+        return self.last_low <= self.first_high
+
+    @property
+    def falling(self) -> Array:
+        return self.last_high <= self.first_low
+
+    def direction(self, time: Array) -> Array:
+        """+1 or −1 where a separating line takes the index at `time` to that infinity, else 0."""
+
+        def side(end: Array, start: Array) -> Array:
+            after, before = (time > end) & (time >= start), (time < start) & (time <= end)
+            return (end <= start) * (1.0 * after - before)
+
+        pull = side(self.last_low, self.first_high) - side(self.last_high, self.first_low)
+        return namespace(pull).sign(pull)
+
+
+class Omitted(NamedTuple):
+    """The units that say nothing about the slopes, each under one kind."""
+
+    constant: Array
+    switching: Array
+    short: Array
+
+    @classmethod
+    def of(cls, family: Family, data: Outcomes, effects: Effects) -> "Omitted":
+        signs, rows = family.limit_outcomes(data.y) * data.mask, data.rows
+        constant = abs(signs.sum(axis=0)) == rows
+        switching = namespace(constant).zeros_like(constant)
+        if effects.trend:
+            spans = Spans.of(data, signs)
+            switching = (spans.rising | spans.falling) & signs.any(axis=0) & ~constant
+        return cls(constant, switching, (rows <= effects.absorbed) & ~constant & ~switching)
+
+    @property
+    def any(self) -> Array:
+        return self.constant | self.switching | self.short
+
+
+def reasons(family: Family, trend: bool) -> tuple[str, str, str]:
+    """For each kind of `Omitted`, the end of the phrase "units whose ..."."""
+    short = "trend fits their one or two rows exactly" if trend else "effect fits their only row"
+    if family.counts:
+        return "counts are all zero", "only positive count is their first or last", short
+    if family.support is not None and len(family.support) == 2:
+        return "outcome never changes", "outcome changes only once, as a trend predicts", short
+    return "outcome is always at the same limit", "trend predicts the outcome perfectly", short

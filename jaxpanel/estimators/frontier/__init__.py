@@ -1,0 +1,1 @@
+"""The panel stochastic frontier."""

@@ -1,0 +1,1 @@
+"""Linear regression with instruments, by least squares or a robust loss."""

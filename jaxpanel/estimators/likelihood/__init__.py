@@ -1,0 +1,1 @@
+"""What the data-frame calls of the likelihood estimators share."""

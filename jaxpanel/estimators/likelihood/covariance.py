@@ -1,0 +1,54 @@
+"""The covariance of a likelihood fit: observed information, sandwich or cluster bootstrap."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpanel.data.design import Design
+from jaxpanel.engine.batches import BatchedPanel
+from jaxpanel.engine.driver import Settings, restart_from, solve
+from jaxpanel.engine.fit import Fit
+from jaxpanel.errors import Notes
+from jaxpanel.inference.covariance import bootstrap_draws, robust_covariance
+
+
+class Covariance(NamedTuple):
+    """The `kind` asked for, and what a bootstrap needs."""
+
+    kind: str
+    reps: int
+    seed: int
+    settings: Settings
+
+    def estimate(
+        self,
+        design: Design,
+        batches: BatchedPanel,
+        maximum: Fit,
+        notes: Notes,
+        refit: Callable[[BatchedPanel], Fit] | None = None,
+    ) -> tuple[np.ndarray, str]:
+        """The covariance of the reported parameters, and its description."""
+        if self.kind == "oim":
+            return maximum.cov, "observed information"
+        clusters = design.clusters(notes, by_row=design.by_row and self.kind == "robust")
+        if self.kind != "bootstrap":
+            scores = batches.frame_rows.by_unit([units.scores for units in maximum.units]).T
+            cov = robust_covariance(maximum.bread, scores, clusters, design.units)
+            return cov, f"robust{clusters.label}"
+        if not maximum.converged:
+            return np.nan * maximum.cov, "bootstrap, not run"
+        start = restart_from(maximum, batches)
+
+        def draw(factors: np.ndarray) -> np.ndarray | None:
+            drawn = batches.reweighted(factors)
+            if refit is None:
+                found = solve(maximum.likelihood, drawn, start, self.settings, maximum.states)
+            else:
+                found = refit(drawn)
+            return found.params if found.converged else None
+
+        draws = bootstrap_draws(draw, clusters, self.reps, self.seed, notes)
+        cov = np.atleast_2d(np.cov(np.transpose(draws))) if len(draws) > 1 else np.nan * maximum.cov
+        return cov, f"bootstrap ({len(draws)} draws){clusters.label}"

@@ -1,0 +1,188 @@
+"""The options of a likelihood fit. Each is honoured or refused, never ignored."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypedDict
+
+from jaxpanel.data.sample import Roles
+from jaxpanel.engine.driver import Settings
+from jaxpanel.errors import (
+    Function,
+    OptionError,
+    check_choice,
+    check_count,
+    check_flags,
+    check_known,
+)
+
+
+class CommonOptions(TypedDict, total=False):
+    """The keywords that every likelihood fit takes; `jaxpanel.fit` describes them."""
+
+    entity: str | None
+    time: str | None
+    cov: Literal["oim", "robust", "cluster", "bootstrap"] | None
+    cluster: str | None
+    weights: str | None
+    weight_type: Literal["frequency", "sampling"]
+    offset: str | None
+    mundlak: bool
+    reps: int | None
+    seed: int
+    max_iterations: int
+    optimizer: Any
+
+
+class NormalEffectOptions(CommonOptions, total=False):
+    """Those, and the keywords for integrating out a normal effect."""
+
+    method: Literal["quadrature", "mcem"]
+    nodes: int | Literal["auto"]
+    sampler: Literal["metropolis", "nuts"] | None
+    draws: int | None
+    m_step: Literal["expanded", "plain"] | None
+    progress: bool | None
+
+
+class FitOptions(NormalEffectOptions, total=False):
+    """Every keyword of `jaxpanel.fit`."""
+
+    effects: Literal["pooled", "random", "conditional", "fixed"]
+    distribution: Literal["normal", "gamma", "beta"]
+    exposure: str | None
+    trend: bool
+    bias_correction: Literal["analytical", "iterated", "jackknife", "split-panel"] | None
+
+
+_CHOICES = {
+    "effects": ("pooled", "random", "conditional", "fixed"),
+    "distribution": ("normal", "gamma", "beta"),
+    "method": ("quadrature", "mcem"),
+    "bias_correction": (None, "analytical", "iterated", "jackknife", "split-panel"),
+    "cov": (None, "oim", "robust", "cluster", "bootstrap"),
+    "weight_type": ("frequency", "sampling"),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """`FitOptions` with their defaults, checked against one another."""
+
+    entity: str | None = None
+    time: str | None = None
+    effects: str = "pooled"
+    distribution: str = "normal"
+    method: str = "quadrature"
+    nodes: int | str = "auto"
+    sampler: str | None = None
+    draws: int | None = None
+    m_step: str | None = None
+    progress: bool | None = None
+    mundlak: bool = False
+    trend: bool = False
+    bias_correction: str | None = None
+    cov: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+    weight_type: str = "frequency"
+    offset: str | None = None
+    exposure: str | None = None
+    reps: int | None = None
+    seed: int = 0
+    max_iterations: int = 100
+    optimizer: Any = None
+    given: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], allowed: Any, **fixed: Any) -> "Options":
+        """Options from the keywords `given` to a call that takes the TypedDict `allowed`."""
+        check_known(given, allowed.__annotations__, "This model")
+        # None asks for the default, so that callers can pass their own optional arguments on.
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return cls(**chosen, **fixed, given=frozenset(chosen))
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        check_flags(mundlak=self.mundlak, trend=self.trend)
+        check_count("seed", self.seed, 0)
+        check_count("max_iterations", self.max_iterations)
+        if self.nodes != "auto":
+            check_count("nodes, unless 'auto',", self.nodes)
+        if self.progress is not None:
+            check_flags(progress=self.progress)
+        if self.reps is not None:
+            check_count("reps", self.reps, 2)
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise OptionError("optimizer must be an optax optimiser, such as optax.lbfgs().")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        random, within = self.effects == "random", self.effects in ("conditional", "fixed")
+        normal, grouped = random and self.distribution == "normal", self.entity is not None
+        clustered = grouped or self.cluster is not None
+        normal_effect = "effects='random' with a normal distribution"
+        needs: list[tuple[str, bool, str]] = [
+            ("effects", grouped, "entity=, the column that identifies the units"),
+            ("mundlak", grouped, "entity=, the column that identifies the units"),
+            ("mundlak", not within, "effects='random' or 'pooled'; these effects absorb the means"),
+            ("distribution", random, "effects='random'"),
+            ("method", normal, normal_effect),
+            ("nodes", normal, normal_effect),
+            ("sampler", self.method == "mcem", "method='mcem'"),
+            ("draws", self.method == "mcem", "method='mcem'"),
+            ("m_step", self.method == "mcem", "method='mcem'"),
+            ("progress", self.method == "mcem" or not self.progress, "method='mcem'"),
+            ("optimizer", self.method != "mcem", "method='quadrature'"),
+            ("trend", within, "effects='fixed' or 'conditional'"),
+            ("bias_correction", self.effects == "fixed", "effects='fixed'"),
+            ("cluster", self.cov not in ("oim", "robust"), "cov='cluster' or 'bootstrap'"),
+            ("reps", self.cov == "bootstrap", "cov='bootstrap'"),
+            ("weight_type", self.weights is not None, "weights=, the column of weights"),
+            ("weight_type", self.cov != "oim", "a sandwich; leave out cov='oim'"),
+            ("cov", self.cov != "cluster" or clustered, "cluster= or entity="),
+        ]
+        for name, met, need in needs:
+            if not met and (value := getattr(self, name)) != getattr(Options, name):
+                raise OptionError(f"{name}={value!r} needs {need}.")
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(*(getattr(self, role) for role in Roles._fields))
+
+    @property
+    def frequencies(self) -> bool:
+        return self.weight_type == "frequency"
+
+    @property
+    def settings(self) -> Settings:
+        """For Newton's method. Under Monte Carlo EM, `max_iterations` counts EM's instead."""
+        if self.method == "mcem":
+            return Settings()
+        return Settings(self.max_iterations, self.optimizer)
+
+    def cov_type(self, clustered: bool = False, robust: bool = False) -> str:
+        """The covariance asked for, else the default; a model may call for a sandwich."""
+        if self.cov is not None:
+            return self.cov
+        if self.cluster is not None or (clustered and self.entity is not None):
+            return "cluster"
+        return "robust" if robust or self.weight_type == "sampling" else "oim"
+
+
+def spelled_out(allowed: Any) -> Callable[[Function], Function]:
+    """Show `**options` as the keywords of the TypedDict `allowed` in `help` and in completion."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        keywords = [
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+            for field in dataclasses.fields(Options)
+            if field.name in allowed.__annotations__
+        ]
+        function.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]
+        return function
+
+    return decorate

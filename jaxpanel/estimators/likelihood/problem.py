@@ -1,0 +1,106 @@
+"""A family, a sample and options: the steps from a call to the batches that it fits."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.data.design import REGRESSORS, Design, settle_design
+from jaxpanel.data.dynamics import caution_lags
+from jaxpanel.data.formulas.parsing import split_formula
+from jaxpanel.data.mundlak import with_means
+from jaxpanel.data.outcome import Outcome, read_outcome, require_whole
+from jaxpanel.data.sample import Sample, read_sample
+from jaxpanel.engine.batches import BatchedPanel
+from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood
+from jaxpanel.engine.fit import Fit
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.errors import FormulaError, Notes
+from jaxpanel.estimators.likelihood.covariance import Covariance
+from jaxpanel.estimators.likelihood.options import Options
+from jaxpanel.families.base import Family
+from jaxpanel.inference.hypothesis import HypothesisTest, boundary_test
+
+_BOOTSTRAP_REPS = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A family, the sample that it is fitted to, and the options. `notes` grows during the fit."""
+
+    family: Family
+    sample: Sample
+    outcome: Outcome
+    options: Options
+    notes: Notes
+
+    def prepare(
+        self, likelihood: Likelihood, time: np.ndarray | None = None
+    ) -> tuple[Design, BatchedPanel]:
+        design, build = self.select(likelihood, time)
+        return design, build()
+
+    def select(
+        self, likelihood: Likelihood, time: np.ndarray | None = None
+    ) -> tuple[Design, Callable[[], BatchedPanel]]:
+        """The rows and columns to fit, and a function that builds their batches."""
+        sample, options, effects = self.sample, self.options, likelihood.effects
+        rows, columns = (np.ones(size, bool) for size in sample.matrices[REGRESSORS].shape)
+        by_row, frequencies = options.effects == "pooled", options.frequencies
+        design = Design(sample, rows, frequencies, self.outcome, by_row, effects, time, columns)
+        design, build = settle_design(design, likelihood, self.notes)
+        if not by_row:
+            kind = "corrected" if options.bias_correction else options.effects
+            caution_lags(sample, self.outcome.y, design.used, kind, self.notes)
+        return design, build
+
+    def covariance(self) -> Covariance:
+        options = self.options
+        # A count model that is consistent without its variance does not rely on it by default.
+        quasi = self.family.counts and self.family.takes_fractions()
+        clustered = options.effects == "pooled" or (options.effects != "random" and quasi)
+        kind = options.cov_type(clustered, self.outcome.fractional)
+        settings = Settings(options.max_iterations, fallback=False)
+        return Covariance(kind, options.reps or _BOOTSTRAP_REPS, options.seed, settings)
+
+    def without_dispersion(self, family: Family, **changes: Any) -> "Problem":
+        self.notes.caution(
+            f"The counts show no overdispersion within units, so this is the {family.name} fit."
+        )
+        options = dataclasses.replace(self.options, **changes)
+        return dataclasses.replace(self, family=family, options=options)
+
+
+def read_problem(family: Family, formula: str, data: Any, options: Options) -> Problem:
+    notes, (left, right) = Notes(), split_formula(formula)
+    sample = read_sample(data, left, {REGRESSORS: right}, options.roles, notes, options.frequencies)
+    if not sample.terms[REGRESSORS].names:
+        raise FormulaError("No regressor is left in the formula. For an intercept alone, write 1.")
+    if options.mundlak:
+        sample = with_means(sample, REGRESSORS, REGRESSORS)
+    problem = Problem(family, sample, read_outcome(sample.outcome, family, notes), options, notes)
+    if problem.outcome.fractional:
+        if family.counts and (not family.takes_fractions() or options.effects == "random"):
+            require_whole(sample.outcome, problem.outcome.y)
+        remark = f"{left} is not a whole number in every row, so this is a quasi-likelihood fit"
+        if options.cov == "oim":
+            notes.caution(f"{remark}, for which cov='oim' is not valid. Use cov='robust'.")
+        else:
+            notes.append(f"{remark} with robust errors.")
+    return problem
+
+
+def boundary_ratio(name: str, maximum: Fit, null: Fit, design: Design) -> HypothesisTest | None:
+    """The likelihood-ratio test that a variance is zero, where it is valid."""
+    if not (maximum.converged and design.frequencies and np.isfinite(null.value)):
+        return None
+    df = len(maximum.raw) - len(null.raw)
+    return boundary_test(name, 2 * (maximum.value - null.value), df)
+
+
+def heads_for(limit: Likelihood, maximum: Fit, batches: BatchedPanel) -> bool:
+    """Whether a fit that found no maximum was on its way to this simpler model."""
+    if maximum.converged:
+        return False
+    return abs(fit_likelihood(limit, batches, ROUGH).value - maximum.value) < 1e-3

@@ -1,0 +1,176 @@
+"""The result of a likelihood fit to a panel."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.design import Design
+from jaxpanel.data.mundlak import WithMeans
+from jaxpanel.data.sample import Rows
+from jaxpanel.engine.fit import Fit
+from jaxpanel.engine.panel import Panel
+from jaxpanel.engine.prediction import Prediction, Response
+from jaxpanel.errors import Notes, OptionError, check_choice
+from jaxpanel.estimators.likelihood.simulation import FittedSampler
+from jaxpanel.families.base import Family
+from jaxpanel.families.parameters import Ancillary, unflatten
+from jaxpanel.inference.hypothesis import HypothesisTest, wald_test
+from jaxpanel.inference.predictor import Predictor, RegressionResult
+from jaxpanel.inference.summary import Fact
+from jaxpanel.numerics.backend import group_sums
+from jaxpanel.tables import fixed
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PanelResult(RegressionResult):
+    """A fitted panel model; `effects` says what happened to the unit effect."""
+
+    effects: str
+    _facts: tuple[Fact, ...]
+    _design: Design
+    _fit: Fit
+    _boundary_test: HypothesisTest | None = None
+    #: What `effect=` can be; the default comes first.
+    _effect_choices: ClassVar[tuple[str | None, ...]] = (None,)
+
+    @property
+    def family(self) -> Family:
+        return self._fit.likelihood.family
+
+    def ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """exp(slope): odds ratios for logit, incidence-rate ratios for counts."""
+        if self.family.ratio_name is None:
+            raise OptionError("exp(slope) has no meaning in this model. Use margins().")
+        table = self.tidy(level).loc[self._coefficients.slopes]
+        ratios = {name: np.exp(table[name]) for name in ("estimate", "conf_low", "conf_high")}
+        table = table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
+        return table.rename_axis(columns=self.family.ratio_name)
+
+    def boundary_test(self) -> HypothesisTest:
+        """The likelihood-ratio test that the effect, or the overdispersion, has no variance."""
+        if self._boundary_test is None:
+            raise OptionError(
+                "This fit has no boundary test. It needs a converged random-effects, frontier or "
+                "negative binomial fit without sampling weights."
+            )
+        return self._boundary_test
+
+    def mundlak_test(self) -> HypothesisTest:
+        """The Wald test that the unit means are jointly zero. Unlike Hausman's, it can cluster."""
+        if not self._means:
+            raise OptionError("The Mundlak test needs the unit means. Fit with mundlak=True.")
+        return wald_test(self._coefficients, self._means, "Mundlak test")
+
+    def influence(self) -> pd.DataFrame:
+        """The derivative of each estimate in each unit's weight; without an entity, each row's.
+
+        Leaving out a unit of weight one changes the estimates by about minus its row.
+        """
+        design, maximum, sample = self._design, self._fit, self._design.sample
+        scores = design.row_map().by_unit([units.scores for units in maximum.units])
+        weights = np.ones(scores.shape[1])
+        weights[design.units] = sample.weights
+        scores = (scores / weights).T
+        if design.by_row:
+            scores = group_sums(scores, sample.units, len(sample.unit_labels))
+        grouped = sample.roles.entity is not None
+        index = sample.unit_labels if grouped else sample.index[sample.positions]
+        return pd.DataFrame(scores @ maximum.bread.T, index, self._terms)
+
+    def simulate(self, seed: int = 0, *, params: Mapping[str, float] | None = None) -> pd.Series:
+        """New outcomes for the rows of the fit, with fresh random effects, on the data's index.
+
+        `params` replaces some of the estimates, as a power analysis needs.
+        """
+        return self._sampler(params).outcomes(seed)
+
+    def simulator(self, *, params: Mapping[str, float] | None = None) -> Callable[[Any], Panel]:
+        """`simulate` as a pure function from a key to a `Panel`, for `monte_carlo`.
+
+        A row or unit with a frequency weight appears that many times, each with its own draw.
+        """
+        return self._sampler(params).as_function()
+
+    @property
+    def _means(self) -> list[str]:
+        """The names of the Mundlak means that were not dropped."""
+        terms = self._design.terms
+        added = terms.means.columns if isinstance(terms, WithMeans) else ()
+        return [name for name in added if name in self._coefficients.names]
+
+    @property
+    def _ancillary(self) -> Ancillary:
+        fit = self._fit
+        return unflatten(fit.likelihood.ancillary, self._coefficients.values[len(fit.basis) :])
+
+    @property
+    def _information_cov(self) -> pd.DataFrame:
+        """The inverse observed information, whatever `cov` is."""
+        return pd.DataFrame(self._fit.cov, self._terms, self._terms)
+
+    def _predictor(self, kind: str, effect: str | None) -> Predictor:
+        check_choice("kind", kind, ["linear", *self.family.predictions()])
+        if effect is not None and self._effect_choices == (None,):
+            raise OptionError(f"A pooled fit has no unit effect; leave out effect={effect!r}.")
+        effect = effect or self._effect_choices[0]
+        check_choice("effect", effect, self._effect_choices)
+        design, fitted = self._design, self._coefficients
+        return Predictor(
+            design,
+            design.terms,
+            design.X,
+            self._function(kind, effect),
+            [np.flatnonzero(design.kept)],
+            fitted.values,
+            fitted.cov,
+            label=kind if effect is None else f"{kind}, effect {effect}",
+            effects=design.effects,
+            periods=design.time,
+            timed=design.time is not None and effect != "zero",
+            effect_of=self._own_effects if effect in ("posterior", "estimated") else None,
+            decided=design.decided,
+        )
+
+    def _function(self, kind: str, effect: str | None) -> Prediction:
+        return Response.of(self._fit.likelihood, kind)
+
+    def _own_effects(self, rows: Rows) -> np.ndarray:
+        """What its own unit's effect adds to each row's index."""
+        effects = self.unit_effects()  # type: ignore[attr-defined]
+        return effects["estimate"].to_numpy()[self._design.sample.units_of(rows)]
+
+    def _sampler(self, params: Mapping[str, float] | None) -> FittedSampler:
+        return FittedSampler.of(self._design, self._fit.likelihood, self.params, params)
+
+    def _check_consistent(self, notes: Notes) -> None:
+        """Refuse, or note a doubt about, this fit as the consistent one in Hausman's test."""
+
+    def _model_facts(self) -> list[Fact]:
+        name = "Log likelihood" if self._design.frequencies else "Log pseudolikelihood"
+        return [*self._facts, (name, fixed(self.loglik, 3))]
+
+    def _sample_facts(self) -> list[Fact]:
+        facts, design = super()._sample_facts(), self._design
+        copies = design.used * (design.sample.weights if design.frequencies else 1)
+        for label, flags in self.family.kinds_of_outcome(design.outcome.y).items():
+            before_groups = len(facts) - (self.ngroups is not None)
+            facts.insert(before_groups, (label, f"{copies[flags].sum():,.0f}"))
+        if self.ngroups is not None:
+            rows = np.bincount(design.sample.units[design.used])
+            rows = rows[rows > 0]
+            facts.append(("Obs per group: min", f"{rows.min():,}"))
+            facts += [(f"{'avg':>18}", f"{rows.mean():,.1f}"), (f"{'max':>18}", f"{rows.max():,}")]
+        if slopes := [name for name in self._coefficients.slopes if name != "Intercept"]:
+            test = self.wald_test(slopes)
+            facts.append((f"Wald chi2({test.df})", fixed(test.statistic, 2)))
+            facts.append(("Prob > chi2", fixed(test.pvalue, 4)))
+        return facts
+
+    def _footer(self) -> list[str]:
+        tests = [] if self._boundary_test is None else [self._boundary_test]
+        if self._means:
+            tests.append(self.mundlak_test())
+        return [str(test) for test in tests]

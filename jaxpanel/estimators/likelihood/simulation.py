@@ -1,0 +1,123 @@
+"""Drawing new outcomes from a fitted model."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.design import Design
+from jaxpanel.data.used_rows import nested
+from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.panel import Panel
+from jaxpanel.engine.row_map import RowMap
+from jaxpanel.errors import OptionError, check_count, suggestion, warn
+from jaxpanel.families.parameters import Ancillary, entries, unflatten
+from jaxpanel.numerics.backend import Array
+
+_MOST_ROWS = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedSampler:
+    """The used rows of `design`, each with its index `eta`, to be drawn from `likelihood`."""
+
+    design: Design
+    likelihood: Likelihood
+    eta: np.ndarray
+    ancillary: Ancillary
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        likelihood: Likelihood,
+        estimates: pd.Series,
+        replaced: Mapping[str, float] | None,
+    ) -> "FittedSampler":
+        params, count = estimates.to_dict(), len(design.names)
+        for name, value in dict({} if replaced is None else replaced).items():
+            if name not in params:
+                raise OptionError(
+                    f"{name!r} is not a parameter of this fit.{suggestion(name, params)}"
+                )
+            params[name] = value
+        values = np.array(list(params.values()), float)
+        for (name, kind), value in zip(
+            entries(likelihood.ancillary).items(), values[count:], strict=True
+        ):
+            if kind.bounded and not value >= 0:
+                raise OptionError(f"{name} cannot be negative; got {value}.")
+        ancillary = jax.tree.map(np.asarray, unflatten(likelihood.ancillary, values[count:]))
+        eta = design.X[:, design.kept] @ values[:count] + design.sample.offset
+        return cls(design, likelihood, eta, ancillary)
+
+    def outcomes(self, seed: int) -> pd.Series:
+        check_count("seed", seed, 0)
+        design, time = self.design, self.design.periods
+        if design.frequencies and np.any(design.sample.weights[design.used] > 1):
+            warn(
+                "Each row gets one draw, but its frequency weight stands for several, so a "
+                "weighted fit to the draws is too sure of itself. Use simulator() instead."
+            )
+        row_map = RowMap(design.sample.units, design.used, design.time)
+        keys = jax.random.split(jax.random.key(seed), len(row_map.batches))
+        draws = [
+            _draw(self.likelihood, key, self.eta[rows.T], time[rows.T], self.ancillary).T
+            for key, (rows, _, _) in zip(keys, row_map.batches, strict=True)
+        ]
+        return design.sample.spread(row_map.by_row(draws), design.sample.outcome.name)
+
+    def _copies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows used, each as often as its frequency weight says, and the copies' units."""
+        design, sample = self.design, self.design.sample
+        used = np.flatnonzero(design.used)
+        counts: Array = sample.weights[used] if design.frequencies else np.ones(len(used))
+        if counts.sum() > max(_MOST_ROWS, len(used)):
+            raise OptionError(
+                f"The frequency weights stand for {counts.sum():,.0f} rows, too many to simulate. "
+                "Fit with smaller weights."
+            )
+        counts = counts.astype(int)
+        rows = np.repeat(used, counts)
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        whole_units = nested(sample.units[used], counts)
+        units = sample.units[rows] * counts.max() + copy * whole_units
+        return rows, np.unique(units, return_inverse=True)[1]
+
+    def as_function(self) -> Callable[[Array], Panel]:
+        design, sample = self.design, self.design.sample
+        used, units = self._copies()
+        periods = pd.Series(design.periods[used]).groupby(units).rank("first").to_numpy(int) - 1
+        rows = np.full((units.max() + 1, periods.max() + 1), -1)
+        rows[units, periods] = used
+        mask, rows = rows >= 0, np.where(rows >= 0, rows, used[0])
+        time = None if design.time is None else design.time[rows]
+        X, offset = design.X[:, design.kept][rows], sample.offset[rows]
+        weights = np.ones(rows.shape)
+        if not design.frequencies:
+            weights = sample.weights[rows]
+            warn(
+                "Models on arrays take these sampling weights for frequency weights, so their "
+                "estimates are right but their standard errors are not."
+            )
+        template = Panel(self.eta[rows], X, mask, time, offset, weights)
+        periods = design.periods[rows]
+        return functools.partial(_panel, self.likelihood, template, periods, self.ancillary)
+
+
+@eqx.filter_jit
+def _draw(
+    likelihood: Likelihood, key: Array, eta: Array, time: Array, ancillary: Ancillary
+) -> Array:
+    return likelihood.sample(key, eta, time, ancillary)
+
+
+def _panel(
+    likelihood: Likelihood, template: Panel, time: Array, ancillary: Ancillary, key: Array
+) -> Panel:
+    """`template` carries the index in place of the outcome."""
+    return eqx.tree_at(lambda p: p.y, template, _draw(likelihood, key, template.y, time, ancillary))

@@ -1,0 +1,1 @@
+"""Maximum likelihood that ignores the unit effects."""

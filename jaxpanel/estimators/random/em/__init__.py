@@ -1,0 +1,1 @@
+"""Monte Carlo EM for a normal effect."""

@@ -1,0 +1,181 @@
+"""The result of a random-effects fit."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxpanel.engine.driver import Settings
+from jaxpanel.engine.likelihood import ClosedForm
+from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.prediction import Prediction, Response, normal_grid
+from jaxpanel.errors import OptionError, check_count, warn
+from jaxpanel.estimators.likelihood.result import PanelResult
+from jaxpanel.estimators.random.likelihood import NormalEffect
+from jaxpanel.estimators.random.refinement import Nodes, with_count
+from jaxpanel.families.base import Family
+from jaxpanel.families.effects import NORMAL_EFFECTS
+from jaxpanel.families.parameters import Ancillary, flatten
+from jaxpanel.families.unit_density import Conjugate
+from jaxpanel.inference.coefficients import delta_variances, inference
+from jaxpanel.inference.summary import Fact
+from jaxpanel.numerics.backend import Array, PyTree
+from jaxpanel.tables import fixed
+
+
+class EMRecord(NamedTuple):
+    """How a run of Monte Carlo EM went."""
+
+    sampler: str
+    draws: int
+    trace: np.ndarray
+    acceptance: np.ndarray
+    error: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RandomEffectsResult(PanelResult):
+    """A panel model whose unit effect was integrated out."""
+
+    _nodes: Nodes | None = None
+    _mcem: EMRecord | None = None
+    _effect_choices = ("integrated", "zero", "posterior")
+
+    @property
+    def rho(self) -> float:
+        """The effect's share of the latent variance; NaN for a family with no latent error."""
+        return float(self._rho(0.95)["estimate"].get("rho", np.nan))
+
+    @property
+    def rho_std_error(self) -> float:
+        return float(self._rho(0.95)["std_error"].get("rho", np.nan))
+
+    def unit_effects(self) -> pd.DataFrame:
+        """Each unit's effect on the scale of the index, given its own rows.
+
+        For a normal effect these are the posterior mean and standard deviation. For a gamma or
+        beta effect, `estimate` is the logarithm of the posterior mean of the factor on the mean.
+        """
+        maximum, batches = self._fit, self._design.batches()
+        found = batches.map(_posterior, (maximum.likelihood, maximum.raw), maximum.states)
+        values = batches.frame_rows.by_unit(found, np.nan).T
+        columns = ["estimate", "std_error"][: values.shape[1]]
+        return pd.DataFrame(values, self._design.sample.unit_labels, columns)
+
+    def quadrature_check(self, nodes: int | Sequence[int] | None = None) -> pd.DataFrame:
+        """Refit with fewer and with more nodes, as Stata's `quadchk` does.
+
+        Relative changes below 1e-4 are fine. One above 1e-2 is suspect, and warns.
+        """
+        if self._nodes is None:
+            raise OptionError(
+                "This likelihood has a closed form, so there is no quadrature to check."
+            )
+        rule, size = self._nodes
+        counts = sorted({max(2 * size // 3, 1), size + max(size // 3, 2)} - {size})
+        if nodes is not None:
+            counts = np.ravel(nodes).tolist()
+        batches, maximum = self._design.batches(), self._fit
+        fitted = np.append(self.loglik, self._coefficients.values)
+        table = pd.DataFrame({"fitted": fitted}, ["loglik", *self._terms])
+        for count in counts:
+            check_count("nodes", count, 7 if rule == "trapezoid" else 1)
+            found = with_count(self.family, batches, maximum.raw, Settings(), Nodes(rule, count))[0]
+            loglik = found.value * self._design.weight_scale
+            refit = np.append(loglik, found.params) if found.converged else np.nan
+            table[f"{count} nodes"] = refit
+            table[f"relative change at {count}"] = (refit - fitted) / np.where(
+                fitted == 0, 1, fitted
+            )
+        if not np.all(np.abs(table.filter(like="relative")) <= 1e-2):
+            warn("The fit changes by more than 1% with the number of nodes. Use nodes='auto'.")
+        return table
+
+    def trace(self) -> pd.DataFrame:
+        """After Monte Carlo EM, the parameters at the start and after each iteration."""
+        values = self._em_record("trace").trace
+        index = pd.RangeIndex(len(values), name="iteration")
+        return pd.DataFrame(values, index, self._terms, copy=True)
+
+    def acceptance(self) -> pd.Series:
+        """After Monte Carlo EM, each unit's acceptance rate in the last stage of iterations."""
+        rates, units = self._em_record("acceptance").acceptance, self._design.sample.unit_labels
+        return pd.Series(rates, units, name="acceptance", copy=True)
+
+    def monte_carlo_error(self) -> float:
+        """After Monte Carlo EM, the largest distance from the exact fit, in its "oim" errors."""
+        return self._em_record("monte_carlo_error").error
+
+    def _em_record(self, wanted: str) -> EMRecord:
+        if self._mcem is None:
+            raise OptionError(f"{wanted}() describes Monte Carlo EM. Fit with method='mcem'.")
+        return self._mcem
+
+    def _model_facts(self) -> list[Fact]:
+        if self._mcem is None:
+            return super()._model_facts()
+        sampler, draws, trace, rates, error = self._mcem
+        return [
+            ("Monte Carlo EM", f"{len(trace) - 1} iterations of {draws:,} {sampler} draws"),
+            ("Acceptance", f"mean {np.nanmean(rates):.2f}, least {np.nanmin(rates):.2f}"),
+            ("Monte Carlo error", f"{fixed(error, 3)} standard errors"),
+            *super()._model_facts(),
+        ]
+
+    def _function(self, kind: str, effect: str | None) -> Prediction:
+        likelihood, named = self._fit.likelihood, self._ancillary
+        if effect != "integrated":
+            return Response.of(likelihood, kind)
+        if not isinstance(likelihood, ClosedForm):
+            return Response.of(likelihood, kind, normal_grid(likelihood.effects.deviation(named)))
+        assert isinstance(likelihood.density, Conjugate)
+        if kind != "linear" and not likelihood.density.has_mean(named):
+            raise OptionError("With r ≤ 1 the beta effect has no mean. Pass effect='posterior'.")
+        return Response.of(likelihood, kind, likelihood.density)
+
+    def _sections(self, level: float) -> list[pd.DataFrame]:
+        return [*super()._sections(level), self._rho(level)]
+
+    def _rho(self, level: float) -> pd.DataFrame:
+        """rho as a frame of one row, or of none. Its interval is formed on the logit scale."""
+        named = self._ancillary
+        if self._nodes is None or self.family.latent_variance(named) is None:
+            return inference([], [], [])
+        rho, by_name = jax.device_get(_rho(self.family, jax.tree.map(np.asarray, named)))
+        gradient = flatten({name: by_name[name] for name in named})
+        own = slice(-len(gradient), None)
+        variance = delta_variances(gradient[None], self._coefficients.cov[own, own])
+        table = inference([rho], variance if 0 < rho < 1 else [np.nan], ["rho"], level)
+        with np.errstate(all="ignore"):
+            for end in ("conf_low", "conf_high"):
+                table[end] = special.expit(
+                    special.logit(rho) + (table[end] - rho) / (rho * (1 - rho))
+                )
+        return table.assign(statistic=np.nan, p_value=np.nan)
+
+
+@eqx.filter_jit
+def _rho(family: Family, ancillary: Ancillary) -> tuple[Array, Ancillary]:
+    def share(ancillary: Ancillary) -> Array:
+        between = NORMAL_EFFECTS.deviation(ancillary) ** 2
+        return between / (between + family.latent_variance(ancillary))
+
+    return jax.value_and_grad(share)(ancillary)
+
+
+def _posterior(
+    shared: tuple[NormalEffect | ClosedForm, Array], batch: UnitBatch, state: PyTree
+) -> Array:
+    likelihood, raw = shared
+    if not isinstance(likelihood, ClosedForm):
+        return jnp.stack(likelihood.posterior(raw, batch, state))
+    assert isinstance(likelihood.density, Conjugate)
+    eta, ancillary = likelihood.unpack(raw, batch)
+    expected = batch.data.sum(jnp.exp(eta))
+    return likelihood.density.log_mean_effect(ancillary, batch.data.total, expected)[None]

@@ -1,0 +1,1 @@
+"""The partially linear single-index panel model."""

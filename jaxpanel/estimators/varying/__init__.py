@@ -1,0 +1,1 @@
+"""Random effects with coefficients that are curves in an index."""

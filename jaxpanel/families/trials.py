@@ -1,0 +1,91 @@
+"""What a family finds out about itself by trying its `log_prob`, where it has declared nothing."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.errors import OptionError
+from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.vectorized import log_probs
+from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.derivatives import derivatives
+
+if TYPE_CHECKING:
+    from jaxpanel.families.base import Family
+
+# A heavy tail needs the farthest of these, and a formula that overflows needs the nearest.
+# None is a round number, which could be an outcome.
+_FAR = np.array([30.0, 1e3, 1e9]) * 1.0123456789
+_PLAUSIBLE = np.array([-0.7, 0.3])
+
+
+def _typical(family: "Family") -> Ancillary:
+    """Valid ancillary values, for questions whose answer does not depend on them."""
+    starts = {name: jnp.asarray(kind.initial) for name, kind in family.ancillary.items()}
+    return starts | dict.fromkeys(family.further_indices, jnp.zeros(()))
+
+
+def _tried(family: "Family", y: Array, eta: Array) -> Array:
+    return log_probs(family, jnp.asarray(y), jnp.asarray(eta), _typical(family))
+
+
+@eqx.filter_jit
+def is_binary(family: "Family") -> Array:
+    """Whether 0 and 1 have all the probability."""
+    values = _tried(family, np.arange(2.0)[:, None], _PLAUSIBLE)
+    return jnp.all(jnp.abs(jnp.exp(values).sum(axis=0) - 1) < 1e-10)
+
+
+@eqx.filter_jit
+def is_linear(family: "Family") -> Array:
+    """Whether `log_prob` is linear in the outcome between 0 and 1."""
+    zero, share, one = _tried(family, np.array([[0.0], [0.3], [1.0]]), _PLAUSIBLE)
+    return jnp.allclose(share, 0.7 * zero + 0.3 * one, 1e-9)
+
+
+@eqx.filter_jit
+def has_density(family: "Family", y: Array) -> Array:
+    """Whether each outcome has a finite log-density at any of a few plausible indices."""
+    indices = jnp.stack([jnp.zeros_like(y), jnp.ones_like(y), y, y - 1, jnp.log(jnp.abs(y) + 0.5)])
+    return jnp.isfinite(_tried(family, y, indices)).any(axis=0)
+
+
+@eqx.filter_jit
+def certain_far_out(family: "Family", y: Array) -> Array:
+    """`Family.extremes`, by trial."""
+    values = _tried(family, y[..., None, None], np.stack([_FAR, -_FAR]))
+    certain = jnp.any(jnp.abs(values) < 1e-8, axis=-1).astype(np.int8)
+    return certain[..., 0] - certain[..., 1]
+
+
+def finite_range(family: "Family") -> tuple[Array, Array]:
+    """Where a binary `log_prob` and its derivatives are finite; for any other, everywhere."""
+    grid = np.array([[-1.0], [1.0]]) * np.geomspace(1, 1000, 100)
+    outcomes = np.arange(2.0)[:, None, None]
+    found = jnp.stack(derivatives(lambda eta: _tried(family, outcomes, eta), jnp.array(grid), 2))
+    sound = jnp.cumprod(jnp.isfinite(found).all(axis=(0, 1)), axis=1)
+    certain = is_binary(family) & (found[0].min(axis=0) < -25)
+    reach = jnp.max(jnp.abs(grid) * sound * certain, axis=1)
+    reach = jax.lax.stop_gradient(jnp.where((reach > 0) & (sound[:, -1] == 0), reach, jnp.inf))
+    return -reach[0], reach[1]
+
+
+def check_traceable(family: "Family") -> None:
+    """Refuse a `log_prob` that JAX cannot compile, or that is not one number."""
+    try:
+        value = jax.eval_shape(lambda y, eta: family.log_prob(y, eta, _typical(family)), 0.0, 0.0)
+    except jax.errors.JAXTypeError as error:
+        raise OptionError(
+            f"{family.name}.log_prob cannot be compiled. Use jax.numpy in place of numpy, math and "
+            f"scipy, and jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    except KeyError as error:
+        raise OptionError(
+            f"{family.name}.log_prob reads {error}. Declare it in the class, as in "
+            f"ancillary = {{{error}: jp.Positive(start=1.0)}}."
+        ) from error
+    if getattr(value, "shape", None) != ():
+        raise OptionError(f"{family.name}.log_prob must return one number, not {value}.")

@@ -1,0 +1,1 @@
+"""Labelled results, with their covariances, predictions, margins, tests and summaries."""

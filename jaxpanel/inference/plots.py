@@ -1,0 +1,68 @@
+"""The plots that results share. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+
+def axes(ax: Any = None, height: float = 3.6) -> Any:
+    """`ax`, or new axes in the house style."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=(6, height), layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: Any) -> str:
+    """A user's text, safe from matplotlib's math parser."""
+    return str(text).replace("$", r"\$")
+
+
+def plot_intervals(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
+    """A point and an interval for each row of a frame like `tidy()`."""
+    ax = axes(ax, 1.2 + 0.35 * len(table))
+    rows = range(len(table))
+    ax.axvline(0, color="0.7", linewidth=1)
+    ax.hlines(rows, table["conf_low"], table["conf_high"], color="C0")
+    ax.plot(table["estimate"], rows, "o", color="C0")
+    ax.set_yticks(rows, [literal(name) for name in table.index])
+    ax.set(xlabel=literal(label), ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def plot_band(x: Any, table: pd.DataFrame, ax: Any = None, label: str | None = None) -> Any:
+    """A curve with its pointwise band, from a frame like `tidy()`."""
+    ax = axes(ax)
+    (line,) = ax.plot(x, table["estimate"], label=label and literal(label))
+    low, high = table["conf_low"], table["conf_high"]
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return ax
+
+
+def _described(levels: Sequence[str], key: Any) -> str:
+    """A row of a table of margins, as in 'x, g = a'."""
+    variable, *values = key if isinstance(key, tuple) else (key,)
+    settings = (f"{name} = {value}" for name, value in zip(levels[1:], values, strict=True))
+    return ", ".join([variable, *settings])
+
+
+def plot_margins(table: pd.DataFrame, ax: Any = None) -> Any:
+    """A table of margins: intervals by variable, or curves along an `at` or `by` variable."""
+    label = f"Margin ({table.columns.name or 'mean'})"
+    index = table.index
+    numeric = [j for j in range(1, index.nlevels) if index.levels[j].dtype.kind in "iuf"]
+    if not numeric:
+        labels = [_described(index.names, key) for key in index]
+        return plot_intervals(table.set_axis(labels), label, ax)
+    ax, along = axes(ax), index.get_level_values(max(numeric, key=lambda j: len(index.levels[j])))
+    ax.axhline(0, color="0.7", linewidth=1)
+    others = index.droplevel(along.name)
+    for key in others.unique():
+        rows = others.isin([key])
+        plot_band(along[rows], table[rows], ax, _described(others.names, key))
+    ax.set(xlabel=literal(along.name), ylabel=label)
+    ax.legend(frameon=False)
+    return ax

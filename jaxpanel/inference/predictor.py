@@ -1,0 +1,188 @@
+"""Predictions and margins, for any estimator that can say what it predicts from its indices."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.estimable import Estimable
+from jaxpanel.data.formulas.terms import Terms
+from jaxpanel.data.moves import Inputs, Move, Mover
+from jaxpanel.data.mundlak import WithMeans
+from jaxpanel.data.sample import Roles, Rows, read_rows
+from jaxpanel.data.used_rows import UsedRows
+from jaxpanel.engine.prediction import Prediction, Row
+from jaxpanel.families.effects import NO_EFFECTS, Effects
+from jaxpanel.inference.coefficients import delta_variances
+from jaxpanel.inference.margins import At, Margins, Names, Step
+from jaxpanel.inference.plots import plot_margins
+from jaxpanel.inference.result import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictor:
+    """A `function` of indices, each of which is some `columns` of the `terms` times their slopes.
+
+    `X` is the terms' matrix in the sample. `params`, with covariance `cov`, has the slopes of each
+    index in turn and then the function's ancillary parameters.
+    """
+
+    rows: UsedRows
+    terms: Terms
+    X: np.ndarray
+    function: Prediction
+    columns: Sequence[np.ndarray]
+    params: np.ndarray
+    cov: np.ndarray
+    label: str = "mean"
+    #: What the fit absorbed, and the sample's periods if it used them.
+    effects: Effects = NO_EFFECTS
+    periods: np.ndarray | None = None
+    #: Whether the function depends on the period.
+    timed: bool = False
+    #: The unit effect of each of some rows, if it is not zero.
+    effect_of: Callable[[Rows], np.ndarray] | None = None
+    #: Which rows of a matrix the fit dropped as perfectly predicted, and has already reported.
+    decided: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def predict(self, data: Any) -> pd.Series:
+        sample = self.rows.sample
+        rows = sample if data is None else self._read(data)
+        X = self.X if data is None else self.terms.matrix(rows.frame)
+        time = sample.periods_of(rows) if self.timed else np.zeros(len(rows))
+        effect, units = self._effect(rows), np.zeros(len(rows), int)
+        row = self._row(Inputs(X, rows.offset, time), effect)
+        values = self.function.values(row, self._split[-1])
+        if not self.effects.absorbed:
+            estimable = self._estimable
+        elif self.effect_of is None:  # what the effects absorb is set to zero with them
+            estimable = Estimable.of(self.X, self.terms.names, None, self.rows.used)
+        else:
+            estimable, units = self._estimable, sample.units_of(rows)
+        decided = np.zeros(len(rows), bool) if self.decided is None else self.decided(X)
+        broken = estimable.broken(X, units, time) & (np.isfinite(effect) & ~decided)[:, None]
+        lost = decided | estimable.lost(broken, announce=data is not None)
+        return rows.spread(np.where(lost, np.nan, values), self.label)
+
+    def margins(self) -> Margins:
+        """Averages over the rows used, with each one's unit effect held fixed."""
+        sample, absorbing = self.rows.sample, self.effects.absorbed > 0
+        effect, mover = self._effect(sample), Mover(sample, self.terms, self.periods, self.timed)
+        weights, average = sample.weights * self.rows.used, functools.partial(self._average, effect)
+        checked, linear = np.isfinite(effect), self.function.linear
+        estimable, label = self._estimable, self.label
+        return Margins(mover, weights, average, estimable, linear, absorbing, checked, label)
+
+    @property
+    def _split(self) -> list[np.ndarray]:
+        return np.split(self.params, np.cumsum([len(own) for own in self.columns]))
+
+    @property
+    def _estimable(self) -> Estimable:
+        kept = np.isin(np.arange(self.X.shape[1]), np.concatenate(self.columns))
+        names, (used, units) = self.terms.names, (self.rows.used, self.rows.sample.units)
+        return Estimable.of(self.X, names, kept, used, self.effects, units, self.periods)
+
+    def _effect(self, rows: Rows) -> np.ndarray:
+        return np.zeros(len(rows)) if self.effect_of is None else self.effect_of(rows)
+
+    def _read(self, data: Any) -> Rows:
+        roles = self.rows.sample.roles
+        by_unit = self.effect_of is not None or isinstance(self.terms, WithMeans)
+        entity, time = roles.entity if by_unit else None, roles.time if self.timed else None
+        needed = Roles(entity, time, offset=roles.offset, exposure=roles.exposure)
+        return read_rows(data, self.terms.variables.values(), needed)
+
+    def _row(self, inputs: Inputs, effect: np.ndarray) -> Row:
+        # Column by column, a row's rounding does not depend on its position, as it does in BLAS.
+        indices = np.zeros((len(self.columns), len(effect)))
+        for index, columns, slopes in zip(indices, self.columns, self._split, strict=False):
+            for column, slope in zip(columns, slopes, strict=True):
+                index += inputs.X[:, column] * slope
+        indices[0] += inputs.offset
+        return Row(indices, inputs.time, effect)
+
+    def _average(self, effect: np.ndarray, move: Move, weights: np.ndarray) -> tuple[float, float]:
+        rows = weights > 0
+        (_, start, change, discrete), effect = move.take(rows), effect[rows]
+        value, by_start, by_change, by_ancillary = self.function.average_response(
+            self._row(start, effect),
+            self._row(change, 0 * effect),
+            discrete,
+            weights[rows] / weights.sum(),
+            self._split[-1],
+        )
+        by_slopes = by_start @ start.X + by_change @ change.X
+        gradient = [*(by[j] for by, j in zip(by_slopes, self.columns, strict=True)), by_ancillary]
+        return value, max(delta_variances(np.concatenate(gradient)[None], self.cov)[0], 0.0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RegressionResult(Result):
+    """A result with predictions and margins. A subclass supplies `_predictor`."""
+
+    def predict(
+        self, data: Any = None, *, kind: str = "mean", effect: str | None = None
+    ) -> pd.Series:
+        """Predictions on the index of `data`, by default the data of the fit.
+
+        A row with missing values gets NaN. So does one that the data say nothing about, such as
+        an empty or perfectly predicted cell.
+
+        Parameters
+        ----------
+        kind : str
+            "mean", or "linear" for the index. Tobit also has "latent", "censored" (its mean),
+            "truncated" and "uncensored" (the probability of lying between the limits). A
+            single-index fit has "mean" and "index". After `jp.iv`, new data need no instruments.
+        effect : str, optional
+            What to do with the unit effect. Random effects: "integrated" (default), "zero" or
+            "posterior". Fixed effects and the single index: "estimated" (default) or "zero". After
+            a conditional fit the effect is unknown, so "zero" must be asked for by name.
+        """
+        predictor = self._predictor(kind, effect)
+        self._warn_if_failed()
+        return predictor.predict(data)
+
+    def margins(
+        self,
+        variables: Names = None,
+        *,
+        at: At = None,
+        by: Names = None,
+        step: Step = None,
+        kind: str = "mean",
+        effect: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average partial effects on `predict(kind=, effect=)`, with delta-method errors.
+
+        There is a row for each variable: a derivative through every term that uses it, or the
+        change between its two values. A factor has a row for each level after its first. An effect
+        that the data do not determine is NaN, with a warning that says why.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default, all of the formula's that the fit has not dropped.
+        at : dict or "mean", optional
+            Set these variables in every row before averaging. A list of values, as in
+            `{"age": [30, 50]}`, adds a level to the index. "mean" sets each number to its mean.
+        by : str or list of str, optional
+            Columns of the data. Average within each of their levels, which join the index.
+        step : float or dict, optional
+            Report the change from x to x + step in place of each derivative, or of those named.
+        """
+        predictor = self._predictor(kind, effect)
+        self._warn_if_failed()
+        return predictor.margins().table(variables, at, by, step, level)
+
+    def plot_margins(self, variables: Names = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw `margins(variables, **options)`, against the `at` variable if one has a list."""
+        return plot_margins(self.margins(variables, **options), ax)
+
+    def _predictor(self, kind: str, effect: str | None) -> Predictor:
+        raise NotImplementedError

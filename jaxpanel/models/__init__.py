@@ -1,1 +1,0 @@
-"""Estimators on arrays: a `Panel` goes in and an `Estimate` comes out."""

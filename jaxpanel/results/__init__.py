@@ -1,1 +1,0 @@
-"""Labelled results, and what can be done with them after a fit."""
