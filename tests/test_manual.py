@@ -6,6 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -26,6 +27,17 @@ def run_examples(page):
 def test_the_readme_runs_and_shows_the_real_summary():
     readme = ROOT / "README.md"
     assert str(run_examples(readme)["fit"].summary()) in readme.read_text(encoding="utf-8")
+
+
+def test_the_estimator_that_the_architecture_adds_is_the_within_regression():
+    names = run_examples(ROOT / "docs" / "architecture.md")
+    columns = names["df"][["lwage", "union", "married", "expersq"]].astype(float)
+    y, *X = (columns - columns.groupby(names["df"]["nr"]).transform("mean")).to_numpy().T
+    slopes, (squares,), *_ = np.linalg.lstsq(np.transpose(X), y)
+    expected = [*slopes, np.sqrt(squares / (545 * 7))]
+    cells = columns.to_numpy().reshape(545, 8, 4)
+    on_arrays = names["Within"]().estimate(names["jp"].Panel(cells[..., 0], cells[..., 1:]))
+    np.testing.assert_allclose([names["fit"].params, on_arrays.params], [expected] * 2, rtol=1e-6)
 
 
 def test_every_link_in_the_manual_has_a_target():
