@@ -26,6 +26,8 @@ _MOST_HALVINGS = 14
 _SHORTEST = 1 / 8
 # A smaller fall in height is taken for noise.
 _FALL = 1e-4
+# Beyond a statistic of this size the p-value is zero, whatever a later search finds.
+_DECISIVE = 2000.0
 #: Statistics come in pairs: the plain one, then the adjusted.
 _ADJUSTED = np.array([False, True])
 _NEVER = np.full(2, np.inf)
@@ -158,7 +160,8 @@ def _refitted(route: Route, last: _Node, distance: Array) -> _Node:
     own = xp.fmin(_height(found.excess(route.origin, _ADJUSTED)), 1.0)
     # Over a short step, the error of the search would swamp the slope.
     slope = xp.where(step > 0.05, (found.x - last.x) / step, last.slope)
-    settled = xp.where(own > last.height, found.settled, last.settled)
+    matters = (own > last.height) & (last.height < _height(_DECISIVE))
+    settled = xp.where(matters, found.settled, last.settled)
     return _Node(distance, xp.maximum(own, last.height), own, settled, found.x, slope)
 
 

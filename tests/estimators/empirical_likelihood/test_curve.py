@@ -76,3 +76,12 @@ def test_the_traced_curve_is_that_of_the_host():
     distances = np.array([0.3, 2.2, 4.4, 7.0, np.nan])
     traced = jax.vmap(lambda distance: read(distance, jnp))(distances)
     np.testing.assert_allclose(traced[:4], [read(d, np) for d in distances[:4]], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("reach", "settled"), [(10, False), (100, True)])
+def test_a_failed_search_is_reported_unless_the_test_was_already_decided(reach, settled):
+    def refit(x):
+        return Minimum(x, x[0] ** 2, x[0] ** 2, int(Status.STALLED) * (x[0] > reach), 0)
+
+    far = Route(refit, refit(np.zeros(1)), np.ones(1), 300.0)
+    assert read_curve(far, 300.0).settled.tolist() == [settled] * 2
