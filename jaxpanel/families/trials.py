@@ -55,7 +55,7 @@ def has_density(family: "Family", y: Array) -> Array:
 
 @eqx.filter_jit
 def certain_far_out(family: "Family", y: Array) -> Array:
-    """`Family.extremes`, by trial."""
+    """`Family.limit_outcomes`, by trial."""
     values = _tried(family, y[..., None, None], np.stack([_FAR, -_FAR]))
     certain = jnp.any(jnp.abs(values) < 1e-8, axis=-1).astype(np.int8)
     return certain[..., 0] - certain[..., 1]

@@ -14,16 +14,15 @@ Refit = Callable[[np.ndarray], np.ndarray | None]
 
 
 def robust_covariance(
-    bread: np.ndarray, scores: np.ndarray, clusters: Clusters, units: np.ndarray | None = None
+    bread: np.ndarray, scores: np.ndarray, clusters: Clusters, units: np.ndarray
 ) -> np.ndarray:
-    """The sandwich of weighted `scores`, with a row for each row or for each of the `units`.
+    """The sandwich of weighted `scores`, which have a row for each unit.
 
-    `bread` turns a score into the change that it makes in the parameters.
+    `units` gives the unit of each row of the data. `bread` turns a score into the change that it
+    makes in the parameters.
     """
-    groups = clusters.groups
-    if units is not None:
-        groups = np.zeros(len(scores), int)
-        groups[units] = clusters.groups
+    groups = np.zeros(len(scores), int)
+    groups[units] = clusters.groups
     return sandwich(bread, group_sums(scores, groups, len(clusters.copies)), clusters.copies)
 
 

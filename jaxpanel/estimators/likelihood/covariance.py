@@ -12,6 +12,9 @@ from jaxpanel.engine.fit import Fit
 from jaxpanel.errors import Notes
 from jaxpanel.inference.covariance import bootstrap_draws, robust_covariance
 
+#: The fit to a bootstrap draw.
+BatchRefit = Callable[[BatchedPanel], Fit]
+
 
 class Covariance(NamedTuple):
     """The `kind` asked for, and what a bootstrap needs."""
@@ -27,7 +30,7 @@ class Covariance(NamedTuple):
         batches: BatchedPanel,
         maximum: Fit,
         notes: Notes,
-        refit: Callable[[BatchedPanel], Fit] | None = None,
+        refit: BatchRefit | None = None,
     ) -> tuple[np.ndarray, str]:
         """The covariance of the reported parameters, and its description."""
         if self.kind == "oim":

@@ -1,7 +1,7 @@
 """From a maximum in working coordinates to a labelled result that says what is wrong with it."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.start import starting_values
 from jaxpanel.errors import Notes
+from jaxpanel.estimators.likelihood.covariance import BatchRefit
 from jaxpanel.estimators.likelihood.problem import Problem
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.families.parameters import entries
@@ -20,8 +21,6 @@ from jaxpanel.inference.summary import Fact
 from jaxpanel.numerics.status import Status
 
 Labelled = TypeVar("Labelled", bound=PanelResult)
-#: The fit to a bootstrap draw.
-BatchRefit = Callable[[BatchedPanel], Fit]
 
 
 def finish(
