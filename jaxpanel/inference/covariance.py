@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxpanel.data.used_rows import Clusters
 from jaxpanel.errors import Notes
-from jaxpanel.numerics.backend import group_sums
 from jaxpanel.numerics.sandwich import sandwich
 
 #: The estimates with each row's weight multiplied by a factor, or None if that fit fails.
@@ -23,7 +22,7 @@ def robust_covariance(
     """
     groups = np.zeros(len(scores), int)
     groups[units] = clusters.groups
-    return sandwich(bread, group_sums(scores, groups, len(clusters.copies)), clusters.copies)
+    return sandwich(bread, scores, clusters.copies, groups)
 
 
 def bootstrap_draws(

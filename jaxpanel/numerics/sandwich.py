@@ -1,17 +1,21 @@
-"""The sandwich covariance."""
+"""The covariance of any estimator that has a bread and scores, on NumPy or JAX arrays."""
 
-from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.numerics.backend import Array, group_sums, namespace
 
 
-def sandwich(bread: Array, scores: Array, copies: Array | None = None) -> Array:
-    """G/(G − 1) · B (Σ s s') B', where each row s of `scores` is one independent cluster.
+def outer_products(scores: Array, copies: Array | None = None, groups: Array = None) -> Array:
+    """Σ s s' over independent clusters: the rows of `scores`, or their sums within `groups`.
 
-    `bread` B is the inverse Jacobian of the summed scores. A row that stands for several
-    identical clusters, or for none, has their number in `copies` and their total in `scores`.
+    A cluster that stands for several identical ones, or for none, has their number in `copies` and
+    their total in `scores`.
     """
-    xp = namespace(bread, scores)
     if copies is None:
-        count, each = len(scores), scores
-    else:
-        count, each = copies.sum(), scores / xp.where(copies > 0, copies, 1)[:, None]
-    return count / (count - 1) * bread @ (scores.T @ each) @ bread.T
+        return scores.T @ scores
+    scores = scores if groups is None else group_sums(scores, groups, len(copies))
+    return scores.T @ (scores / namespace(scores).where(copies > 0, copies, 1)[:, None])
+
+
+def sandwich(bread: Array, scores: Array, copies: Array, groups: Array = None) -> Array:
+    """G/(G − 1) · B (Σ s s') B' for G clusters. `bread` B turns a score into a change."""
+    count = copies.sum()
+    return count / (count - 1) * bread @ outer_products(scores, copies, groups) @ bread.T

@@ -8,12 +8,13 @@ from scipy import special
 
 from jaxpanel.errors import DataError, Notes, counted, listing
 from jaxpanel.estimators.iv.design import InstrumentDesign
-from jaxpanel.estimators.iv.inference import Inference, by_cluster
+from jaxpanel.estimators.iv.inference import Inference
 from jaxpanel.estimators.iv.reweighting import typical_size
 from jaxpanel.estimators.iv.selection import discounted, selection
 from jaxpanel.estimators.iv.stages import IVRows, Stages
 from jaxpanel.inference.hypothesis import HypothesisTest, chi2_test, quadratic_form
 from jaxpanel.numerics.linalg import vanishes
+from jaxpanel.numerics.sandwich import outer_products
 from jaxpanel.numerics.status import Status
 
 # The rule of thumb of Staiger and Stock (1997).
@@ -124,8 +125,8 @@ def _score_test(
     notes: Sequence[str] = (),
 ) -> HypothesisTest:
     """The test that `errors` are uncorrelated with some orthonormal `columns`."""
-    scores, df = by_cluster(columns * errors[:, None], arrays), columns.shape[1]
-    variance = (scores.T / arrays.copies) @ scores
+    scores, df = columns * (arrays.mass * errors)[:, None], columns.shape[1]
+    variance = outer_products(scores, arrays.copies, arrays.clusters)
     if cov == "classical":
         variance = np.eye(df) * np.average(errors**2, weights=arrays.mass)
     statistic, rank, _ = quadratic_form(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpanel.estimators.iv.losses import Loss
 from jaxpanel.estimators.iv.reweighting import padded
 from jaxpanel.estimators.iv.stages import IVRows, Stages
-from jaxpanel.numerics.backend import Array, group_sums, namespace
+from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.linalg import definite_inverse
 from jaxpanel.numerics.sandwich import sandwich
 from jaxpanel.numerics.status import Status
@@ -18,7 +18,7 @@ from jaxpanel.numerics.status import Status
 class Inference(NamedTuple):
     """The covariance of `params`, and the sandwich of the (m, k) first-stage coefficients.
 
-    `influences` says how each row moves the first stage's coefficients, then the second's.
+    `influences` says how each weighted row moves the first stage's coefficients, then the second's.
     """
 
     cov: Array
@@ -41,10 +41,8 @@ def infer(arrays: IVRows, stages: Stages, cov: str) -> Inference:
     second_scores = X * second.loss.score(second.residuals)[:, None]
     scores = xp.hstack([first_scores.reshape(len(X), split), second_scores])
     # Summing influences keeps the digits that the two stages' scores would lose in cancelling.
-    influences = scores @ bread.T
-    joint = (count - 1) * sandwich(
-        xp.eye(len(bread)), by_cluster(influences, arrays), arrays.copies
-    )
+    influences = arrays.mass[:, None] * scores @ bread.T
+    joint = (count - 1) * sandwich(xp.eye(len(bread)), influences, arrays.copies, arrays.clusters)
     first_cov, inner = joint[:split, :split], joint[split:, split:]
     if cov == "classical":
         errors = second.residuals - first.residuals @ slopes
@@ -57,14 +55,6 @@ def infer(arrays: IVRows, stages: Stages, cov: str) -> Inference:
     usable = definite & (stages.status <= Status.ITERATION_LIMIT)
     outer = xp.where(usable, outer, np.nan)
     return Inference(outer, first_cov / instruments.freedom, influences, status)
-
-
-def by_cluster(scores: Array, arrays: IVRows) -> Array:
-    """The total score of each cluster, or of each row, over all its copies."""
-    scores = arrays.mass[:, None] * scores
-    if arrays.clusters is None:
-        return scores
-    return group_sums(scores, arrays.clusters, len(arrays.copies))
 
 
 @jax.jit

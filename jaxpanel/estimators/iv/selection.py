@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxpanel.estimators.iv.inference import Inference, by_cluster
+from jaxpanel.estimators.iv.inference import Inference
 from jaxpanel.estimators.iv.losses import Loss
 from jaxpanel.estimators.iv.reweighting import padded, weighted_step
 from jaxpanel.estimators.iv.stages import IVRows, Stages
@@ -62,8 +62,8 @@ def selection(arrays: IVRows, stages: Stages, inference: Inference) -> tuple[Arr
     rows = padded((instruments.X, regressors.X, first.residuals, second.residuals, arrays.mass))
     model = second.loss, stages.params[endogenous], regressors.basis[endogenous]
     gaps, (by_shift, by_mass) = jax.device_get(_gaps(*model, rows))
-    influences = by_mass.T[: len(arrays.y)] + inference.influences @ by_shift.T
-    cov = sandwich(np.eye(len(gaps)), by_cluster(influences, arrays), arrays.copies)
+    influences = (by_mass[:, : len(arrays.y)] * arrays.mass).T + inference.influences @ by_shift.T
+    cov = sandwich(np.eye(len(gaps)), influences, arrays.copies, arrays.clusters)
     return gaps, np.sqrt(np.diagonal(cov))
 
 

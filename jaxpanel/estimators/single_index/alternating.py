@@ -70,8 +70,8 @@ def alternate(criterion: Criterion, pilot: Array, penalized: bool) -> SearchResu
     fit, identified = criterion.linearized(pilot), criterion.sample.identified
     no = xp.zeros(2, bool)
     start = _State(Minimum.blank(pilot), fit.gamma, identified, no, xp.zeros(()), ~no[0])
-    influence, _ = start.criterion(criterion).influence(fit, identified)
-    errors = xp.sqrt((influence[:, : len(pilot)] ** 2).sum(axis=0))
+    cov, _ = start.criterion(criterion).covariance(fit, identified)
+    errors = xp.sqrt(xp.diagonal(cov)[: len(pilot)])
     errors = xp.where(identified & fit.axes.any(axis=0), errors, np.inf)
     variance = fit.residuals @ fit.residuals / criterion.sample.units.differences
     penalties = xp.asarray(np.append(0.0, PENALTIES[2::3] if penalized else []))

@@ -14,6 +14,7 @@ from jaxpanel.estimators.single_index.pilot import unit_vector
 from jaxpanel.estimators.single_index.sample import IndexRows
 from jaxpanel.numerics.backend import Array, group_sums, namespace
 from jaxpanel.numerics.linalg import orthonormalize
+from jaxpanel.numerics.sandwich import outer_products
 
 
 class Linearized(NamedTuple):
@@ -131,11 +132,10 @@ class Criterion(eqx.Module):
         _, kept = orthonormalize(columns, spread, xp.tile(size, len(blocks)))
         return kept.reshape(len(blocks), -1)
 
-    def influence(self, fit: Linearized, active: Array) -> tuple[Array, Array]:
-        """Each unit's effect on the point and on the spline coefficients, and if all is identified.
+    def covariance(self, fit: Linearized, active: Array) -> tuple[Array, Array]:
+        """The covariance of the point and the spline coefficients, and if all is identified.
 
-        The sum of the outer products is the covariance: for the point, (G'C⁻¹G)⁻¹ over the
-        `active` entries.
+        It comes from each unit's influence, and for the point is (G'C⁻¹G)⁻¹ over those `active`.
         """
         xp = namespace(fit)
         g, jacobian = self.moments_of(fit)
@@ -146,7 +146,8 @@ class Criterion(eqx.Module):
         along = -(g @ weight) @ (slopes @ root) @ root.T
         scores = self.sample.units.sums(fit.splines.columns * fit.residuals[:, None])
         gamma = scores @ fit.splines.inverse - along @ fit.splines.coefficients(fit.derivatives).T
-        return xp.column_stack([along @ fit.axes.T, gamma]), xp.all(identified == moving)
+        influences = xp.column_stack([along @ fit.axes.T, gamma])
+        return outer_products(influences), xp.all(identified == moving)
 
 
 def contrast(values: Array, partner: Array | None) -> Array:

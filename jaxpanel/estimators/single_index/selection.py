@@ -67,8 +67,8 @@ def select_by_bic(criterion: Criterion, full: Minimum) -> tuple[Minimum, Array]:
     xp = namespace(full)
     identified = criterion.sample.identified
     fit = criterion.linearized(full.x)
-    influence = criterion.influence(fit, identified)[0][:, : len(full.x)]
-    path = scad_path(full.x, influence.T @ influence, identified & fit.axes.any(axis=0))
+    cov = criterion.covariance(fit, identified)[0][: len(full.x), : len(full.x)]
+    path = scad_path(full.x, cov, identified & fit.axes.any(axis=0))
     supports = identified & (path != 0)
     repeats = xp.tril((supports[:, None] == supports).all(axis=2), -1).any(axis=1)
     waiting = ~repeats & (supports != identified).any(axis=1) & (full.status == Status.CONVERGED)

@@ -45,24 +45,24 @@ class IndexSolution(NamedTuple):
     ) -> "IndexSolution":
         xp, sample, point = namespace(minimum), criterion.sample, minimum.x
         fit = criterion.linearized(point)
-        influence, identified = criterion.influence(fit, active)
+        joint, identified = criterion.covariance(fit, active)
         identified &= stop_gradient(sample).index_varies
         params, jacobian = reported(sample, point)
-        effects = influence[:, : len(point)] @ jacobian.T
+        cov = jacobian @ joint[: len(point), : len(point)] @ jacobian.T
         slopes, direction = sample.split(point)
         link = sample.units.shares @ criterion.spline.basis(sample.Z @ direction) @ fit.gamma
         status = minimum.failing(~identified, Status.SINGULAR).status
         known = sample.identified
         return cls(
             xp.where(known, params, np.nan),
-            xp.where(known[:, None] & known & identified, effects.T @ effects, np.nan),
+            xp.where(known[:, None] & known & identified, cov, np.nan),
             xp.where(criterion.count > 0, status, int(Status.NO_INFORMATION)),
             criterion,
             minimum,
             active,
             fit.gamma,
             sample.means[0] - sample.means[1:] @ slopes - link,
-            influence.T @ influence,
+            joint,
             history,
         )
 
