@@ -1,6 +1,8 @@
 """Set-up for the tests and for the examples in docstrings."""
 
+import gc
 import os
+from pathlib import Path
 
 # Idle BLAS threads spin, and would take the cores of the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -19,9 +21,20 @@ matplotlib.use("Agg")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs(tmp_path_factory: pytest.TempPathFactory) -> None:
-    """Parallel test processes compile each program once between them."""
+    """Parallel test processes compile each program once between them, and keep none at home."""
+    os.environ["JAXPANEL_STORE"] = str(tmp_path_factory.getbasetemp() / "store")
     if "PYTEST_XDIST_WORKER" in os.environ:
+        os.environ["JAXPANEL_STORE"] = str(tmp_path_factory.getbasetemp().parent / "store")
         jp.enable_cache(tmp_path_factory.getbasetemp().parent / "programs")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs() -> None:
+    """JAX keeps what it compiles, and a process that runs out of memory mappings would crash."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

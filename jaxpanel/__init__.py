@@ -3,46 +3,84 @@
 Importing jaxpanel turns on JAX's 64-bit mode for the whole process.
 """
 
-import functools
+import importlib
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 # A scoped switch is not enough: under a user's `jit` it rounds the inputs to float32 silently.
 jax.config.update("jax_enable_x64", True)
 
-from jaxpanel import datasets, families, moved, simulators, studies
-from jaxpanel.checks.derivatives import check_derivatives
-from jaxpanel.checks.family import check_family
-from jaxpanel.data.read import read
-from jaxpanel.engine.cache import enable_cache
-from jaxpanel.engine.estimate import Estimate
-from jaxpanel.engine.panel import Panel
-from jaxpanel.errors import DataError, FormulaError, JaxpanelError, JaxpanelWarning, OptionError
-from jaxpanel.estimators.calls import fit, logit, negbin, poisson, probit, tobit
-from jaxpanel.estimators.comparison import hausman, lr_test
-from jaxpanel.estimators.conditional.arrays import Conditional
-from jaxpanel.estimators.empirical_likelihood.arrays import EmpiricalLikelihood
-from jaxpanel.estimators.empirical_likelihood.call import empirical_likelihood
-from jaxpanel.estimators.fixed.arrays import FixedEffects
-from jaxpanel.estimators.frontier.arrays import Frontier
-from jaxpanel.estimators.frontier.call import frontier
-from jaxpanel.estimators.iv.arrays import IV
-from jaxpanel.estimators.iv.call import iv
-from jaxpanel.estimators.pooled.arrays import Pooled
-from jaxpanel.estimators.random.arrays import RandomEffects
-from jaxpanel.estimators.random.em.arrays import MonteCarloEM
-from jaxpanel.estimators.single_index.arrays import SingleIndex
-from jaxpanel.estimators.single_index.call import single_index
-from jaxpanel.estimators.varying.arrays import VaryingCoefficient
-from jaxpanel.estimators.varying.call import varying_coefficient
-from jaxpanel.families.base import Family
-from jaxpanel.families.parameters import Positive, Real
-from jaxpanel.inference.side_by_side import compare
-from jaxpanel.montecarlo.study import monte_carlo
-from jaxpanel.numerics.status import Status
+from jaxpanel import moved
+from jaxpanel.engine import store as _store  # noqa: F401 (it notes the state of the source now)
+
+if TYPE_CHECKING:
+    from jaxpanel import datasets, families, simulators, studies
+    from jaxpanel.checks.derivatives import check_derivatives
+    from jaxpanel.checks.family import check_family
+    from jaxpanel.data.read import read
+    from jaxpanel.engine.cache import enable_cache
+    from jaxpanel.engine.estimate import Estimate
+    from jaxpanel.engine.panel import Panel
+    from jaxpanel.errors import DataError, FormulaError, JaxpanelError, JaxpanelWarning, OptionError
+    from jaxpanel.estimators.calls import fit, logit, negbin, poisson, probit, tobit
+    from jaxpanel.estimators.comparison import hausman, lr_test
+    from jaxpanel.estimators.conditional.arrays import Conditional
+    from jaxpanel.estimators.empirical_likelihood.arrays import EmpiricalLikelihood
+    from jaxpanel.estimators.empirical_likelihood.call import empirical_likelihood
+    from jaxpanel.estimators.fixed.arrays import FixedEffects
+    from jaxpanel.estimators.frontier.arrays import Frontier
+    from jaxpanel.estimators.frontier.call import frontier
+    from jaxpanel.estimators.iv.arrays import IV
+    from jaxpanel.estimators.iv.call import iv
+    from jaxpanel.estimators.pooled.arrays import Pooled
+    from jaxpanel.estimators.random.arrays import RandomEffects
+    from jaxpanel.estimators.random.em.arrays import MonteCarloEM
+    from jaxpanel.estimators.single_index.arrays import SingleIndex
+    from jaxpanel.estimators.single_index.call import single_index
+    from jaxpanel.estimators.varying.arrays import VaryingCoefficient
+    from jaxpanel.estimators.varying.call import varying_coefficient
+    from jaxpanel.families.base import Family
+    from jaxpanel.families.parameters import Positive, Real
+    from jaxpanel.inference.side_by_side import compare
+    from jaxpanel.montecarlo.study import monte_carlo
+    from jaxpanel.numerics.status import Status
 
 __version__ = "0.1.0"
-__getattr__ = functools.partial(moved.former_member, __name__)
+
+#: The module that holds each public name. It is imported when one of its names is first used.
+_HOMES = {
+    "checks.derivatives": "check_derivatives",
+    "checks.family": "check_family",
+    "data.read": "read",
+    "engine.cache": "enable_cache",
+    "engine.estimate": "Estimate",
+    "engine.panel": "Panel",
+    "errors": "DataError FormulaError JaxpanelError JaxpanelWarning OptionError",
+    "estimators.calls": "fit logit negbin poisson probit tobit",
+    "estimators.comparison": "hausman lr_test",
+    "estimators.conditional.arrays": "Conditional",
+    "estimators.empirical_likelihood.arrays": "EmpiricalLikelihood",
+    "estimators.empirical_likelihood.call": "empirical_likelihood",
+    "estimators.fixed.arrays": "FixedEffects",
+    "estimators.frontier.arrays": "Frontier",
+    "estimators.frontier.call": "frontier",
+    "estimators.iv.arrays": "IV",
+    "estimators.iv.call": "iv",
+    "estimators.pooled.arrays": "Pooled",
+    "estimators.random.arrays": "RandomEffects",
+    "estimators.random.em.arrays": "MonteCarloEM",
+    "estimators.single_index.arrays": "SingleIndex",
+    "estimators.single_index.call": "single_index",
+    "estimators.varying.arrays": "VaryingCoefficient",
+    "estimators.varying.call": "varying_coefficient",
+    "families.base": "Family",
+    "families.parameters": "Positive Real",
+    "inference.side_by_side": "compare",
+    "montecarlo.study": "monte_carlo",
+    "numerics.status": "Status",
+}
+_MODULES = ("datasets", "families", "simulators", "studies")
 
 __all__ = [
     "IV",
@@ -90,3 +128,20 @@ __all__ = [
     "tobit",
     "varying_coefficient",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxpanel.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            value = getattr(importlib.import_module(f"jaxpanel.{home}"), name)
+            return globals().setdefault(name, value)
+    # A path such as `jp.checks.report` works once the public names below it are imported.
+    for home in (home for home in _HOMES if home.startswith(f"{name}.")):
+        importlib.import_module(f"jaxpanel.{home}")
+    return globals().get(name) or moved.former_member(__name__, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

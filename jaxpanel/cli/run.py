@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from jaxpanel.cli import console
 from jaxpanel.cli.parser import parse
 from jaxpanel.cli.report import Printout, check_target, deliver, format_of
+from jaxpanel.engine import store
 from jaxpanel.engine.cache import disable_cache, enable_cache
 from jaxpanel.errors import JaxpanelError, JaxpanelWarning
 
@@ -73,7 +74,9 @@ def _run(args: argparse.Namespace) -> int:
 def _set_up_cache(wanted: bool) -> list[str]:
     """Turn the cache on or off; return the reason if it is wanted but unusable."""
     disable_cache()
-    if wanted:
+    if not wanted:
+        store.switch_off()
+    else:
         try:
             enable_cache()
         except JaxpanelError as error:

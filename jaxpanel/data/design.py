@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 
 from jaxpanel.data.formulas.terms import Terms
@@ -19,7 +18,9 @@ from jaxpanel.errors import DataError, Notes, counted
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.devices import to_device
 from jaxpanel.numerics.linalg import host_product, vanishes, whitening
+from jaxpanel.numerics.threads import in_parallel
 
 #: The part of a sample that holds the regressors.
 REGRESSORS = "regressors"
@@ -168,12 +169,12 @@ class _Columns:
         columns = design.X.T if design.kept.all() else design.X.T[design.kept]
         self.design, self.row_map = design, row_map
         self.outcomes = [design.outcomes(cells) for cells in row_map.batches]
-        self.chunks = [
-            design.effects.remove(data, columns.take(cells.rows, axis=1)).reshape(
-                -1, cells.rows.size
-            )
-            for data, cells in zip(self.outcomes, row_map.batches, strict=True)
-        ]
+
+        def net(data: Outcomes, cells: BatchRows) -> np.ndarray:
+            values = design.effects.remove(data, columns.take(cells.rows, axis=1))
+            return values.reshape(-1, cells.rows.size)
+
+        self.chunks = in_parallel(net, self.outcomes, row_map.batches)
         size, self.absorbed = None, np.zeros(len(design.kept), bool)
         if design.effects.absorbed:
             size = np.sqrt(np.einsum("kn,kn->k", columns, columns))
@@ -188,12 +189,16 @@ class _Columns:
         spare = padded_width(max(count, design.width)) - count
         basis = np.pad(self.root[:, independent], ((0, 0), (0, spare)))
         offset, weights = design.sample.offset, design.sample.weights / design.weight_scale
-        items = []
-        for data, cells in zip(self.outcomes, self.row_map.batches, strict=True):
-            X = host_product(basis.T, self.chunks.pop(0)).reshape(-1, *cells.mask.shape)
-            shift = design.effects.remove(data, offset[cells.rows])
-            items.append(jax.device_put(UnitBatch(data, X, shift, weights[cells.rows])))
-        return BatchedPanel(items, basis[independent], design.scale, self.row_map)
+
+        def build(j: int, data: Outcomes, cells: BatchRows) -> UnitBatch:
+            X = host_product(basis.T, self.chunks[j]).reshape(-1, *cells.mask.shape)
+            self.chunks[j] = None  # so that a large sample is not held twice
+            shift = offset[cells.rows]
+            shift = design.effects.remove(data, shift) if shift.any() else shift
+            return UnitBatch(data, X, shift, weights[cells.rows])
+
+        items = in_parallel(build, range(len(self.chunks)), self.outcomes, self.row_map.batches)
+        return BatchedPanel(to_device(items), basis[independent], design.scale, self.row_map)
 
 
 def _single_precision(columns: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes
 
 _ROWS = 4_000
+# This many rows clear nearly every column.
+_SCREEN = 100
 _DISTANCES = (1, 2, 3, 4, -1)
 # With fewer rows than this away from its commonest value, a column could agree by chance.
 _LEAST_EVIDENCE = 10
@@ -58,18 +60,21 @@ def _lagged_outcomes(sample: Sample, y: np.ndarray, used: np.ndarray) -> tuple[l
         apart = np.isclose(clock[now] - clock[now - distance], distance * steps[counts.argmax()])
         now = now[apart & (units[now] == units[now - distance])]
         now = now[np.argsort(y[rows[now - distance]], kind="stable")]
-        found |= _follows(values[:, now], y[rows[now - distance]])
+        then = y[rows[now - distance]]
+        found |= _follows(values, now, then)
         if time is None:
             # Rows that were removed after the lag was made leave gaps that nothing shows.
-            then, present = (
-                np.sum(values[:, now] != y[rows[now - j]], axis=1) for j in (distance, 0)
-            )
-            found |= (then < 0.15 * len(now)) & (4 * then + _LEAST_EVIDENCE < present)
+            few = _few(now)
+            for j in np.flatnonzero(np.any(values[:, now[few]] == then[few], axis=1)):
+                late, present = (np.sum(values[j, now] != other) for other in (then, y[rows[now]]))
+                found[j] |= late < 0.15 * len(now) and 4 * late + _LEAST_EVIDENCE < present
+    if not found.any():
+        return [], False
     # A column that only tracks the unit's level follows the present outcome as well.
     present = np.argsort(y[rows], kind="stable")
-    found &= ~_follows(values[:, present], y[rows[present]])
+    found &= ~_follows(values, present, y[rows[present]])
     firsts = values[found][:, np.searchsorted(units, units)]
-    has_initial = any(_follows(values[:, np.argsort(v)], np.sort(v)).any() for v in firsts)
+    has_initial = any(_follows(values, np.argsort(v), np.sort(v)).any() for v in firsts)
     return [name for name, lagged in zip(names, found, strict=True) if lagged], has_initial
 
 
@@ -79,12 +84,22 @@ def _numbers(values: pd.Series, rows: np.ndarray) -> np.ndarray:
     return pd.factorize(values.take(rows), sort=True)[0].astype(float)
 
 
-def _follows(values: np.ndarray, rising: np.ndarray) -> np.ndarray:
-    """Which rows of `values` are monotone functions of `rising`, and vary enough to show it."""
-    changes, tied = np.diff(values), np.diff(rising) == 0
-    monotone = np.all(changes >= 0, axis=1) | np.all(changes <= 0, axis=1)
-    follows = monotone & ~changes[:, tied].any(axis=1)
+def _few(cells: np.ndarray) -> slice:
+    return slice(None, None, len(cells) // _SCREEN + 1)
+
+
+def _follows(values: np.ndarray, cells: np.ndarray, rising: np.ndarray) -> np.ndarray:
+    """Which rows of `values`, at `cells`, are monotone in `rising` and vary enough to show it."""
+
+    def monotone(values: np.ndarray, rising: np.ndarray) -> np.ndarray:
+        changes, tied = np.diff(values), np.diff(rising) == 0
+        one_way = np.all(changes >= 0, axis=-1) | np.all(changes <= 0, axis=-1)
+        return one_way & ~changes[..., tied].any(axis=-1)
+
+    few = _few(cells)
+    follows = monotone(values[:, cells[few]], rising[few])
     for j in np.flatnonzero(follows):
-        commonest = np.unique(values[j], return_counts=True)[1].max(initial=0)
-        follows[j] = len(rising) - commonest >= _LEAST_EVIDENCE
+        commonest = np.unique(values[j, cells], return_counts=True)[1].max(initial=0)
+        varies = len(rising) - commonest >= _LEAST_EVIDENCE
+        follows[j] = varies and monotone(values[j, cells], rising)
     return follows

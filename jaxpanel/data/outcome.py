@@ -66,7 +66,8 @@ def require_whole(values: pd.Series, y: np.ndarray) -> None:
 
 
 def _is_share(values: pd.Series) -> bool:
-    return values.dtype.kind == "f" and values.between(0, 1).all() and (values % 1).any()
+    y = values.to_numpy()
+    return values.dtype.kind == "f" and 0 <= y.min() <= y.max() <= 1 and (y != np.rint(y)).any()
 
 
 def _binary(values: pd.Series) -> Outcome:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formulas.parsing import Expression, parse
+from jaxpanel.data.formulas.expression import Expression
+from jaxpanel.data.formulas.parsing import parse
 from jaxpanel.data.formulas.terms import Terms, fit_terms
 from jaxpanel.data.formulas.variables import Variable, settle
 from jaxpanel.data.frame import (
@@ -179,10 +180,10 @@ def read_sample(
     source = as_frame(data)
     available = set(column_names(source))
     left = parse(f"0 + {outcome}", available)
-    if len(left.formula) != 1 or not left.columns:
+    if len(left.terms) != 1 or not left.columns:
         raise FormulaError(f"The left of '~' must be one outcome, not {outcome!r}. Use I(...).")
     expressions = {part: parse(text, available) for part, text in parts.items()}
-    if any(term in right.formula for term in left.formula for right in expressions.values()):
+    if any(right.has(left.terms[0]) for right in expressions.values()):
         raise FormulaError(f"The outcome {outcome} is also a regressor. Remove it from the right.")
     every = [left, *expressions.values()]
     factors = set().union(*(expression.factor_columns for expression in every))
@@ -312,8 +313,8 @@ def _outcome(
     left: Expression, frame: pd.DataFrame, counts: np.ndarray | None, notes: Notes
 ) -> pd.Series:
     name = next(iter(left.columns))
-    factors = [factor.expr for factor in left.formula[0].factors]
-    if factors == [name] or (len(factors) == 1 and left.categories.get(factors[0])):
+    factors = left.terms[0]
+    if factors == (name,) or (len(factors) == 1 and left.categories.get(factors[0])):
         return frame[name]
     terms, matrix = fit_terms(left, frame, counts, notes)
     if matrix.shape[1] != 1:

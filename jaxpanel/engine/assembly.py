@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.families.parameters import Ancillary, Declared, to_natural
 from jaxpanel.numerics.backend import Array
-from jaxpanel.numerics.linalg import gram, unit_products
+from jaxpanel.numerics.linalg import gram, is_unrolled, unit_products, unrolled
 
 
 class UnitLikelihood(NamedTuple):
@@ -69,8 +69,7 @@ def assemble(
         of_sums, sums, free if uses_ancillary else [], jacobian, len(raw) if terms is None else 8
     )
     if seconds:
-        weights = slopes[:, None]
-        cells = {pair: _weighted(weights, second).sum(axis=0) for pair, second in seconds.items()}
+        cells = {pair: _weighted_sum(slopes, second) for pair, second in seconds.items()}
         hessian += _within_rows(columns, cells, len(free))
     return value, scores, hessian
 
@@ -91,9 +90,15 @@ def _partials(
     return value, list(firsts.values()), seconds
 
 
-def _weighted(weights: Array, values: Array) -> Array:
-    """A node of zero weight may lie where the derivatives overflow."""
-    return jnp.where(weights == 0, 0.0, weights * values)
+def _weighted_sum(weights: Array, values: Array) -> Array:
+    """Σ weights (M, N) × values (M, T, N). A node of no weight may lie where they overflow."""
+
+    def weighted(weights: Array, values: Array) -> Array:
+        return jnp.where(weights == 0, 0.0, weights * values)
+
+    if is_unrolled(len(values)):
+        return unrolled(map(weighted, jax.lax.optimization_barrier(weights), values))
+    return weighted(weights[:, None], values).sum(axis=0)
 
 
 def _through_sums(
@@ -130,17 +135,13 @@ def _within_rows(
     columns: Sequence[Array], cells: dict[tuple[int, int], Array], count: int
 ) -> Array:
     """Σ over rows of the second derivatives in (indices, ancillary), carried to the parameters."""
-    others = range(len(columns), len(columns) + count)
+    indices, every = len(columns), range(len(columns) + count)
 
-    def cell(i: int, j: int) -> Array:
-        return cells[min(i, j), max(i, j)]
+    def block(i: int, j: int) -> Array:
+        cell = cells[i, j]
+        if i >= indices:
+            return cell.sum()[None, None]
+        return gram(columns[i], columns[j] * cell if j < indices else cell[None])
 
-    def against(j: int) -> Array:
-        slopes = (X * cell(i, j) for i, X in enumerate(columns))
-        return gram(jnp.concatenate([*slopes, *(cell(i, j)[None] for i in others)]), columns[j])
-
-    top = jnp.hstack([against(j) for j in range(len(columns))])
-    if count == 0:
-        return top
-    corner = jnp.array([[cell(i, j).sum() for j in others] for i in others])
-    return jnp.concatenate([top, jnp.concatenate([top[-count:].T, corner])], axis=1)
+    upper = {pair: block(*pair) for pair in cells}
+    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in every] for i in every])

@@ -6,7 +6,6 @@ gives one batch, and the same algorithm is traced whole.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,9 +16,12 @@ import numpy as np
 
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.programs import Executable, Form, debugging, executable
 from jaxpanel.engine.row_map import RowMap
 from jaxpanel.numerics.backend import Array, PyTree, total_of
-from jaxpanel.numerics.compiler import cpu_options
+from jaxpanel.numerics.compiler import Run
+from jaxpanel.numerics.devices import on_cpu, to_device
+from jaxpanel.numerics.threads import in_parallel
 
 # With fewer cells than this, even dozens of fits take less time than compiling once.
 _SHORT_RUN = 8_000
@@ -44,11 +46,11 @@ class BatchedPanel(NamedTuple):
     @property
     def local(self) -> list[UnitBatch]:
         """The batches as arrays of `xp`."""
-        return list(self.items) if self.xp is jnp else jax.tree.map(np.asarray, list(self.items))
+        return list(self.items) if self.xp is jnp or on_cpu() else jax.device_get(list(self.items))
 
     @property
     def rows(self) -> Array:
-        return sum(self.xp.asarray(batch.data.mask).sum() for batch in self.items)
+        return sum(self.xp.count_nonzero(batch.data.mask) for batch in self.local)
 
     @property
     def frame_rows(self) -> RowMap:
@@ -60,24 +62,37 @@ class BatchedPanel(NamedTuple):
 
         `function` must be defined at module level, since it is the key of the compiled program.
         """
+        calls = list(zip(self.items, *each, strict=True))
         if self.row_map is None:
-            return [function(shared, *args) for args in zip(self.items, *each, strict=True)]
-        arrays, rest = eqx.partition(shared, eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        static, call = (tuple(leaves), structure), _compiled_call(self.row_map.cells < _SHORT_RUN)
-        each = tuple(map(_on_device, each))
-        return [call(function, static, arrays, *own) for own in zip(self.items, *each, strict=True)]
+            return [function(shared, *own) for own in calls]
+        if debugging():
+            return [eqx.filter_jit(function)(shared, *jax.device_put(own)) for own in calls]
+        common, arrays = Form.split((shared,))
+        forms, inputs = zip(*map(Form.split, calls), strict=True)
+        length: Run = "short" if self.row_map.cells < _SHORT_RUN else "long"
+        arrays, tuning = to_device(arrays), length if on_cpu() else None
+        programs = [executable(function, (common, form), tuning) for form in forms]
+
+        def run(program: Executable, own: list[Array]) -> Any:
+            return program.code(*arrays, *own)
+
+        # A CPU runs one call at a time from each thread, and a batch is too small to share out.
+        if on_cpu() and not any(program.calls_out for program in programs):
+            found = in_parallel(lambda *call: jax.block_until_ready(run(*call)), programs, inputs)
+        else:
+            found = list(map(run, programs, inputs))
+        return [program.result.filled(own) for program, own in zip(programs, found, strict=True)]
 
     def total(self, values: Sequence[Array]) -> Array:
-        """The sum of one array for each batch."""
-        return total_of([self.xp.asarray(value) for value in values])
+        """The sum of one array for each batch. An accelerator adds them, and sends back one."""
+        return self.xp.asarray(total_of(list(map(self.xp.asarray, values)) if on_cpu() else values))
 
     def keeping(self, cells: Sequence[Array], likelihood: Likelihood) -> "BatchedPanel":
         """Only these cells of each batch, less the units that are then uninformative."""
         items = []
         for batch, local, kept in zip(self.items, self.local, cells, strict=True):
             data = local.data._replace(mask=local.data.mask & kept)
-            (mask,) = _on_device([data.mask & likelihood.informative(data)])
+            mask = to_device(data.mask & likelihood.informative(data))
             items.append(dataclasses.replace(batch, data=batch.data._replace(mask=mask)))
         return self._replace(items=items)
 
@@ -85,20 +100,4 @@ class BatchedPanel(NamedTuple):
         """Each row's weight multiplied by its entry of `factors`."""
         pairs = zip(self.items, self.frame_rows.in_cells(factors), strict=True)
         items = [dataclasses.replace(b, weights=np.asarray(b.weights) * own) for b, own in pairs]
-        return self._replace(items=jax.device_put(items))
-
-
-def _on_device(values: Sequence[PyTree]) -> Sequence[PyTree]:
-    """Host and device arrays compile separately, so whatever varies by batch is moved."""
-    on_host = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(values[0]))
-    return jax.device_put(values) if on_host else values
-
-
-def _call(function: Callable[..., Any], static: tuple[Any, Any], arrays: PyTree, *args: Any) -> Any:
-    leaves, structure = static
-    return function(eqx.combine(arrays, jax.tree.unflatten(structure, leaves)), *args)
-
-
-@functools.cache
-def _compiled_call(short_run: bool) -> Callable[..., Any]:
-    return jax.jit(_call, static_argnums=(0, 1), compiler_options=cpu_options(short_run))
+        return self._replace(items=to_device(items))

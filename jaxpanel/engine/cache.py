@@ -1,4 +1,4 @@
-"""JAX's persistent compilation cache, in a folder that only its owner can write."""
+"""Folders that only their owner can write, and JAX's persistent compilation cache in one."""
 
 import os
 import stat
@@ -13,10 +13,10 @@ from jaxpanel.errors import OptionError, strict
 
 @strict
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes do not compile them again.
+    """Keep every JAX program that this process compiles from now on, for later processes.
 
-    This holds for every JAX program that the process compiles from now on. The folder can be
-    deleted at any time.
+    jaxpanel stores its own programs without this. It is for your own families and for studies,
+    which later processes then trace but do not compile. The folder can be deleted at any time.
 
     Parameters
     ----------
@@ -42,16 +42,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """
     if not isinstance(folder, str | os.PathLike | None) or folder == "":
         raise OptionError(f"folder must be a path, or None for the default, not {folder!r}.")
-    try:
-        # Links are resolved once, so that the folder checked is the folder used.
-        path = Path(_default_folder() if folder is None else folder).expanduser().resolve()
-        for missing in reversed([part for part in (path, *path.parents) if not part.exists()]):
-            missing.mkdir(mode=0o700, exist_ok=True)
-        fault = _fault(path)
-    except (OSError, RuntimeError) as error:  # RuntimeError: no home folder, or a loop of links
-        raise OptionError(f"Cannot make the cache folder: {error}. Choose another.") from None
-    if fault:
-        raise OptionError(f"The cache folder {path} {fault}.")
+    path = private_folder(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     jax.config.update("jax_compilation_cache_dir", str(path))
     # JAX leaves out programs that compile within a second, which is most of ours.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -71,9 +62,22 @@ def _switch(on: bool) -> None:
     compilation_cache.reset_cache()
 
 
-def _default_folder() -> Path:
-    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return Path(chosen)
+def private_folder(folder: str | os.PathLike[str] | None) -> Path:
+    """This folder or the default one, made if need be, unless others could write there."""
+    try:
+        # Links are resolved once, so that the folder checked is the folder used.
+        path = Path(folder or default_folder()).expanduser().resolve()
+        for missing in reversed([part for part in (path, *path.parents) if not part.exists()]):
+            missing.mkdir(mode=0o700, exist_ok=True)
+        fault = _fault(path)
+    except (OSError, RuntimeError) as error:  # RuntimeError: no home folder, or a loop of links
+        raise OptionError(f"Cannot make the cache folder: {error}. Choose another.") from None
+    if fault:
+        raise OptionError(f"The cache folder {path} {fault}.")
+    return path
+
+
+def default_folder() -> Path:
     base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
     if os.path.isabs(base):
         return Path(base, "jaxpanel")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.programs import compiled
 from jaxpanel.families.effects import NO_EFFECTS, Effects
 from jaxpanel.families.parameters import (
     Declared,
@@ -78,7 +79,7 @@ class Coordinates:
         return xp.concatenate([slopes, xp.zeros(self.width - count), ancillary])
 
 
-@jax.jit(static_argnums=0)
+@compiled
 def _constrain(declared: tuple[tuple[str, Parameter], ...], raw: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda x: (flatten(to_natural(dict(declared), x)),) * 2, has_aux=True)(raw)
 

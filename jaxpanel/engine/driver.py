@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxpanel.engine.coordinates import Coordinates
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood, UnitScores
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.programs import compiled
 from jaxpanel.engine.start import starting_values
 from jaxpanel.numerics.backend import Array, PyTree, branch, each, select
 from jaxpanel.numerics.descent import climb
@@ -25,18 +25,21 @@ from jaxpanel.numerics.status import Status
 _RECOVERABLE = np.array([Status.STALLED, Status.SINGULAR, Status.NOT_FINITE])
 #: A first-order optimiser gets this many steps for each Newton iteration allowed.
 _STEPS_PER_ITERATION = 20
+_TENTH = slice(None, None, 10)
 
 
 class Settings(NamedTuple):
     """How to maximise. `optimizer` is an optax optimiser that climbs before Newton's method.
 
-    A `rough` maximum has accurate estimates and log-likelihood, but no accurate covariance.
+    A `rough` maximum has accurate estimates and log-likelihood, but no accurate covariance. The
+    last step may be as long as `enough`, in squared standard errors, if that is given.
     """
 
     max_iterations: int = 100
     optimizer: Any = None
     fallback: bool = True
     rough: bool = False
+    enough: float | None = None
 
 
 #: For a model that is fitted only to be compared with another.
@@ -50,10 +53,7 @@ def expand(
     states: Sequence[PyTree] | None = None,
 ) -> Expansion:
     """The whole sample's expansion at `raw`; `aux` is a list with each batch's `UnitScores`."""
-    states = states or _cold_states(likelihood, batches)
-    *sums, units = zip(*batches.map(_expand, (likelihood, raw), states), strict=True)
-    value, gradient, hessian = map(batches.total, sums)
-    return Expansion(value, gradient, hessian, list(units))
+    return _total(batches, _expansions(likelihood, batches, raw, states))
 
 
 def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Settings) -> Fit:
@@ -65,7 +65,8 @@ def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Sett
         links = (lambda y: y, lambda y: data.xp.log(abs(y) + 0.5))
         others = (starting_values(still, local, link) for link in links)
         start = best_start(still, data, data.xp.stack([start, *others]))
-    return solve(likelihood, batches, start_from_subsample(still, data, start), settings)
+    start, states = start_from_subsample(still, data, start, settings.rough)
+    return solve(likelihood, batches, start, settings, states)
 
 
 def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
@@ -74,16 +75,44 @@ def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> 
     return starts[xp.argmax(xp.nan_to_num(values, nan=-np.inf))]
 
 
-def start_from_subsample(likelihood: Likelihood, batches: BatchedPanel, start: Array) -> Array:
-    """A better start for a sample of many batches: the maximum in about a tenth of them."""
+def start_from_subsample(
+    likelihood: Likelihood, batches: BatchedPanel, start: Array, rough: bool = False
+) -> tuple[Array, list[PyTree] | None]:
+    """A better start for a sample of many batches, from the maximum in about a tenth of them.
+
+    For a `rough` fit it takes the first step as well, which leaves a warm start for each batch.
+    """
     if len(batches.items) < 8:
-        return start
-    some = batches._replace(items=batches.items[::10])
-    found = solve(likelihood, some, start, ROUGH._replace(max_iterations=10), rows=batches.rows)
+        return start, None
+    some = batches._replace(items=batches.items[_TENTH])
+    found = solve(likelihood, some, start, Settings(10, fallback=False, enough=4.0))
+    if not found.converged:
+        return start, None
     # A variance that reaches zero here could not leave it in the whole sample.
     stationary = [kind.reaches_zero for kind in found.coordinates.kinds]
     raw = np.where(stationary, np.maximum(np.abs(found.raw), start / 4), found.raw)
-    return raw if found.converged else start
+    return _third_order_step(found.replace(raw=raw), some, batches) if rough else (raw, None)
+
+
+def _third_order_step(
+    fit: Fit, some: BatchedPanel, batches: BatchedPanel
+) -> tuple[Array, list[PyTree] | None]:
+    """Newton's step in the whole sample, bent as the score bends in `some` of it.
+
+    That leaves about a tenth of Newton's error, and so saves a pass.
+    """
+    likelihood, raw, coordinates = fit.likelihood, fit.raw, fit.coordinates
+    parts = _expansions(likelihood, batches, raw, None)
+    whole, here = _total(batches, parts), _total(some, parts[_TENTH])
+    with np.errstate(all="ignore"):
+        inverse, definite = definite_inverse(-whole.hessian, coordinates.free)
+        step = inverse @ whole.gradient
+        there = expand(likelihood, some, raw + step, fit.states)
+        bend = (there.gradient - here.gradient - here.hessian @ step) * batches.rows / some.rows
+        is_small = bend @ inverse @ bend < 0.1 * whole.gradient @ step
+    if not (definite and is_small and np.all(np.abs(step) < coordinates.max_step)):
+        return raw, None
+    return raw + step + inverse @ bend, [units.state for units in whole.aux]
 
 
 def solve(
@@ -92,17 +121,13 @@ def solve(
     start: Array,
     settings: Settings,
     states: Sequence[PyTree] | None = None,
-    rows: int | None = None,
 ) -> Fit:
-    """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives.
-
-    The precision is that which suits a sample of so many `rows`, by default this one.
-    """
+    """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives."""
     still, data, start, states = stop_gradient((likelihood, batches, start, states))
     xp, coordinates = data.xp, Coordinates(data.basis, likelihood.ancillary)
     # From a distance of d standard errors, the last step lands within about d²/√rows of the
     # maximum, and the Hessian is off by d/√rows.
-    rows = rows or data.rows
+    rows = data.rows
     enough = xp.minimum(1e-9 * rows, 1e-4) ** 0.5
     enough = enough if settings.rough else xp.minimum(1e-13 * rows, 1e-7)
     pairs = zip(data.items, states or _cold_states(still, data), strict=True)
@@ -116,7 +141,7 @@ def solve(
             free=coordinates.free,
             max_step=coordinates.max_step,
             max_iterations=settings.max_iterations,
-            enough=enough,
+            enough=settings.enough or enough,
             scale=data.scale,
         )
 
@@ -176,8 +201,20 @@ def integration_error(fit: Fit, batches: BatchedPanel) -> Array:
     return 0.0 if finer[0] is None else abs(batches.total(finer) - fit.value)
 
 
+def _expansions(
+    likelihood: Likelihood, batches: BatchedPanel, raw: Array, states: Sequence[PyTree] | None
+) -> list[Expansion]:
+    return batches.map(_expand, (likelihood, raw), states or _cold_states(likelihood, batches))
+
+
+def _total(batches: BatchedPanel, parts: Sequence[Expansion]) -> Expansion:
+    *sums, units = zip(*parts, strict=True)
+    value, gradient, hessian = map(batches.total, sums)
+    return Expansion(value, gradient, hessian, list(units))
+
+
 def _cold_states(likelihood: Likelihood, batches: BatchedPanel) -> list[PyTree]:
-    return [likelihood.initial_state(batch.units) for batch in batches.items]
+    return list(map(likelihood.initial_state, (batch.units for batch in batches.items)))
 
 
 def _expand(shared: tuple[Likelihood, Array], batch: UnitBatch, state: PyTree) -> Expansion:
@@ -188,7 +225,7 @@ def _finer_value(shared: tuple[Likelihood, Array], batch: UnitBatch, state: PyTr
     return shared[0].finer_value(shared[1], batch, state)
 
 
-@eqx.filter_jit
+@compiled
 def _climb(
     likelihood: Likelihood, stacks: Sequence[UnitBatch], start: Array, optimizer: Any, steps: Array
 ) -> Array:

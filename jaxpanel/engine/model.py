@@ -14,6 +14,7 @@ from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import Panel, UnitBatch, are_even, check_panel
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, Strict, check_choice, check_count
 from jaxpanel.families.base import possible
 from jaxpanel.families.parameters import entries, unflatten
@@ -137,7 +138,7 @@ def _checked(model: Model, params: Array, panel: Panel) -> Array:
     return params
 
 
-@eqx.filter_jit
+@compiled
 def _loglik(model: Model, params: Array, panel: Panel) -> Array:
     likelihood, whole = model._likelihood, model._batch(panel)
     batch, count = whole.keeping(likelihood.informative(whole.data)), len(whole.X)
@@ -148,7 +149,7 @@ def _loglik(model: Model, params: Array, panel: Panel) -> Array:
     return jnp.where(likelihood.by_row | batch.evenly_weighted, total, jnp.nan)
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(
     model: Model, panel: Panel, cov: str, start: Array | None, settings: Settings
 ) -> Estimate:

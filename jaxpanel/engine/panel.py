@@ -12,6 +12,7 @@ import numpy as np
 from jaxpanel.errors import DataError, Strict
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.numerics.linalg import is_unrolled, unrolled
 
 
 class Panel(Strict, eqx.Module):
@@ -130,6 +131,8 @@ class UnitBatch(eqx.Module):
 
     def index(self, slopes: Array) -> Array:
         own = self.spans[0]
+        if is_unrolled(own.stop):
+            return unrolled([self.offset, *(slopes[j] * self.X[j] for j in range(own.stop))])
         return namespace(slopes, self.X).tensordot(slopes[own], self.X[own], 1) + self.offset
 
     def further_indices(self, slopes: Array) -> dict[str, Array]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpanel.engine.likelihood import Likelihood
+from jaxpanel.engine.programs import compiled
 from jaxpanel.families.base import Family
 from jaxpanel.families.effects import NORMAL_EFFECTS
 from jaxpanel.families.parameters import Parameter, unflatten
@@ -16,7 +17,7 @@ from jaxpanel.families.vectorized import own_parameters
 from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.derivatives import response_to
 
-_CHUNK = 4096
+_CHUNK = 1024
 
 
 class Row(NamedTuple):
@@ -109,12 +110,12 @@ def _chunks(rows: Row) -> Iterator[Row]:
         yield Row(*(values[..., cells] for values in rows))
 
 
-@eqx.filter_jit
+@compiled
 def _values(prediction: Prediction, rows: Row, ancillary: Array) -> Array:
     return jax.vmap(lambda row: prediction(row, ancillary), -1)(rows)
 
 
-@eqx.filter_jit
+@compiled
 def _average(
     prediction: Prediction, point: tuple[Row, Row, Array], discrete: Array, shares: Array
 ) -> tuple[Array, ...]:

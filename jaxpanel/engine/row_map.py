@@ -8,10 +8,10 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.devices import on_cpu
 
 _SMALL_SAMPLE = 24_000
 _CELLS = {"small": 2_560, "cpu": 12_288, "accelerator": 2**18}
@@ -31,9 +31,18 @@ class BatchRows(NamedTuple):
 
 
 class RowMap:
-    """The batches for the rows where `used` holds, given each row's unit and, optionally, time."""
+    """The batches for the rows where `used` holds, given each row's unit and, optionally, time.
 
-    def __init__(self, units: np.ndarray, used: np.ndarray, time: np.ndarray | None = None) -> None:
+    An accelerator gets larger batches, unless the layout must be the same `anywhere`.
+    """
+
+    def __init__(
+        self,
+        units: np.ndarray,
+        used: np.ndarray,
+        time: np.ndarray | None = None,
+        anywhere: bool = False,
+    ) -> None:
         self.row_count, self.unit_count = len(units), int(units.max()) + 1
         order = np.flatnonzero(used)
         steps = np.diff(units[order])
@@ -43,10 +52,11 @@ class RowMap:
         starts = np.cumsum(lengths) - lengths
         self.batches: list[BatchRows] = []
         for periods, members in _buckets(lengths):
-            size, period = _batch_units(periods, len(members)), np.arange(periods)[:, None]
+            size = _batch_units(periods, len(members), anywhere or on_cpu())
+            period = np.arange(periods)[:, None]
             for first in range(0, len(members), size):
                 real = members[first : first + size]
-                padded = np.pad(real, (0, size - len(real)), mode="edge")
+                padded = real.take(np.arange(size), mode="clip")
                 mask = (period < lengths[padded]) & (np.arange(size) < len(real))
                 self.batches.append(BatchRows(order[starts[padded] + period * mask], mask, real))
 
@@ -84,7 +94,9 @@ def padded_width(columns: int) -> int:
 
 
 def padded_length(rows: int) -> int:
-    """The next of 1, 2, ..., 6, 8, 10, 12, 16, 20, 24, 32, ..."""
+    """The next of 1, 2, ..., 6, 8, 10, 12, 16, 20, 24, 32, ...; a large sample gets finer steps."""
+    if rows > _SMALL_SAMPLE:
+        return rows + -rows % (1 << rows.bit_length() - 5)
     step = 1 << max(rows.bit_length() - 3, 0)
     steps = -(-rows // step)
     return step * (8 if steps == 7 else steps)
@@ -106,8 +118,8 @@ def _buckets(lengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         yield top, np.flatnonzero((lengths > below) & (lengths <= top))
 
 
-def _batch_units(periods: int, units: int) -> int:
+def _batch_units(periods: int, units: int, for_cpu: bool) -> int:
     cells = periods * units
-    wide = cells > _CELLS["accelerator"] / 4 and jax.default_backend() != "cpu"
+    wide = cells > _CELLS["accelerator"] / 4 and not for_cpu
     tier = "small" if cells <= _SMALL_SAMPLE else "accelerator" if wide else "cpu"
     return 1 << max((_CELLS[tier] // periods).bit_length() - 1, 0)

@@ -9,6 +9,7 @@ from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.families.base import ResidualScales
 from jaxpanel.families.parameters import to_raw
 from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.numerics.linalg import gram
 
 
 def starting_values(
@@ -26,14 +27,14 @@ def starting_values(
     ]
     pairs = list(zip(targets, batches, strict=True))
     rows = xp.maximum(sum(batch.data.mask.sum() for batch in batches), 1)
-    slopes = sum(xp.tensordot(batch.X, target, 2) for target, batch in pairs) / rows
+    slopes = sum(gram(batch.X, target[None])[:, 0] for target, batch in pairs) / rows
     slopes = slopes * (np.arange(len(slopes)) < batches[0].spans[0].stop)
     if roughs[0] is None or not likelihood.ancillary:
         return xp.concatenate([slopes, to_raw(likelihood.ancillary, {})])
 
     squares = between = 0.0
     for target, batch in pairs:
-        residual = xp.where(batch.data.mask, target - xp.tensordot(slopes, batch.X, 1), 0.0)
+        residual = xp.where(batch.data.mask, target - xp.einsum("k,ktn->tn", slopes, batch.X), 0.0)
         squares += xp.sum(residual**2)
         between += xp.sum(residual.sum(axis=0) ** 2 / xp.maximum(batch.data.rows, 1))
     squares = xp.where(squares > 0, squares, 1.0)

@@ -224,8 +224,8 @@ def overrides(family: Family, method: str) -> bool:
 
 def typical_count(y: Array) -> Array:
     """1, or the mean of the positive outcomes if that is less, as it can be for fractions."""
-    xp, positive = namespace(y), y > 0
-    mean = xp.where(positive, y, 0.0).sum() / xp.maximum(positive.sum(), 1)
+    xp = namespace(y)
+    mean = xp.fmax(y, 0.0).sum() / xp.maximum(xp.count_nonzero(y > 0), 1)
     return xp.where((mean > 0) & (mean < 1), mean, 1.0)
 
 

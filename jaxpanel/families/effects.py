@@ -2,7 +2,7 @@
 
 import dataclasses
 
-import jax.numpy as jnp
+import numpy as np
 
 from jaxpanel.errors import OptionError
 from jaxpanel.families.outcomes import Outcomes
@@ -65,10 +65,11 @@ class Effects:
         def residual(values: Array, regressor: Array) -> Array:
             square = xp.sum(regressor**2, axis=0)
             slope = xp.einsum("...tn,tn->...n", values, regressor)
-            return values - (slope / xp.where(square > 0, square, 1.0))[..., None, :] * regressor
+            fitted = (slope / xp.where(square > 0, square, 1.0))[..., None, :]
+            return values - (fitted if full and regressor is ones else fitted * regressor)
 
-        ones = 1.0 * data.mask
-        if xp is jnp or not data.mask.all():
+        ones, full = 1.0 * data.mask, xp is np and data.mask.all()
+        if not full:
             values = values * ones
         if self.absorbed:
             values = residual(values, ones)

@@ -6,33 +6,36 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxpanel.errors import check_level
+from jaxpanel.numerics.distributions import normal_quantile, normal_tails
 
 
 def critical_value(level: float) -> float:
     """The two-sided normal critical value at confidence `level`."""
     check_level(level)
-    return float(special.ndtri((1 + level) / 2))
+    return normal_quantile((1 + float(level)) / 2)
 
 
 def inference(estimates: Any, variances: Any, index: Any, level: float = 0.95) -> pd.DataFrame:
     """Estimates with their standard errors, z tests and normal intervals."""
+    return pd.DataFrame(_columns(estimates, variances, level), index=index)
+
+
+def _columns(estimates: Any, variances: Any, level: float) -> dict[str, np.ndarray]:
     estimates, variances = np.array(estimates, float), np.asarray(variances, float)
     with np.errstate(all="ignore"):
         errors = np.sqrt(variances)
         statistics = estimates / errors
     reach = critical_value(level) * errors
-    columns = {
+    return {
         "estimate": estimates,
         "std_error": errors,
         "statistic": statistics,
-        "p_value": 2 * special.ndtr(-np.abs(statistics)),
+        "p_value": normal_tails(statistics),
         "conf_low": estimates - reach,
         "conf_high": estimates + reach,
     }
-    return pd.DataFrame(columns, index=index)
 
 
 def delta_variances(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
@@ -63,10 +66,14 @@ class Coefficients:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         index = pd.Index(list(self.names), name="term")
-        table = inference(self.values, np.diagonal(self.cov), index, level)
-        positive, values = index.isin(self.positive), self.values
+        table = _columns(self.values, np.diagonal(self.cov), level)
+        positive, values = (
+            np.array([name in self.positive for name in self.names], bool),
+            self.values,
+        )
         with np.errstate(all="ignore"):
-            factor = np.exp(table["conf_high"].to_numpy() / values - 1)
+            factor = np.exp(table["conf_high"] / values - 1)
             logs = {"conf_low": values / factor, "conf_high": values * factor}
         changes = {"statistic": np.nan, "p_value": np.nan, **logs}
-        return table.assign(**{k: np.where(positive, v, table[k]) for k, v in changes.items()})
+        table |= {name: np.where(positive, new, table[name]) for name, new in changes.items()}
+        return pd.DataFrame(table, index=index)

@@ -8,12 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
-from scipy import special
 
 from jaxpanel.errors import OptionError, listing, suggestion
 from jaxpanel.inference.coefficients import Coefficients
+from jaxpanel.numerics.distributions import chi2_tail
 
 Restriction = str | Sequence[str] | Callable[[dict[str, Any]], Any]
 
@@ -36,7 +34,7 @@ class HypothesisTest:
 
 
 def chi2_test(name: str, statistic: float, df: int, notes: Sequence[str] = ()) -> HypothesisTest:
-    pvalue = float(special.chdtrc(df, np.maximum(statistic, 0.0)))
+    pvalue = chi2_tail(int(df), float(statistic))
     return HypothesisTest(name, float(statistic), int(df), pvalue, notes=tuple(notes))
 
 
@@ -47,8 +45,8 @@ def boundary_test(name: str, statistic: float, df: int = 1) -> HypothesisTest:
     """
     # The last digits of two fits must not turn p = 1, on the boundary, into p = 0.5.
     statistic = float(statistic) if statistic > 1e-4 else 0.0
-    lower = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
-    pvalue = float(lower + special.chdtrc(df, statistic)) / 2
+    lower = chi2_tail(df - 1, statistic) if df > 1 else float(statistic == 0)
+    pvalue = float(lower + chi2_tail(df, statistic)) / 2
     return HypothesisTest(name, statistic, df, pvalue, "chibar2" if df == 1 else "mixed chi2")
 
 
@@ -90,16 +88,7 @@ def linearize(
         elif dummies := [j for j, name in enumerate(names) if _is_level_of(name, item)]:
             matrix, constant = np.eye(len(names))[dummies], [0.0] * len(dummies)
         else:
-            try:
-                parsed = LinearConstraints.from_spec(_respelled(str(item)), names)
-            except KeyError as error:
-                raise _unknown(error.args[0], names) from None
-            except (FormulaicError, RuntimeError, ValueError) as error:
-                raise OptionError(
-                    f"Cannot read the restriction {item!r}: {str(error).splitlines()[0]} Put a "
-                    "term in `backticks`; for a nonlinear restriction, pass a function."
-                ) from None
-            matrix, constant = parsed.constraint_matrix, parsed.constraint_values
+            matrix, constant = _parsed(item, names)
         rows.extend(matrix)
         constants.extend(constant)
     if not rows:
@@ -125,6 +114,22 @@ def wald_test(
         statistic, rank = np.nan, len(gap)
         notes.append("The covariance is singular, as it is with too few clusters for this test.")
     return chi2_test(name, statistic, rank, notes)
+
+
+def _parsed(item: Any, names: list[str]) -> tuple[np.ndarray, Any]:
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    try:
+        parsed = LinearConstraints.from_spec(_respelled(str(item)), names)
+    except KeyError as error:
+        raise _unknown(error.args[0], names) from None
+    except (FormulaicError, RuntimeError, ValueError) as error:
+        raise OptionError(
+            f"Cannot read the restriction {item!r}: {str(error).splitlines()[0]} Put a "
+            "term in `backticks`; for a nonlinear restriction, pass a function."
+        ) from None
+    return parsed.constraint_matrix, parsed.constraint_values
 
 
 def _respelled(text: str) -> str:

@@ -13,13 +13,13 @@ _SMALL_BATCH = 20_000
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def turn(lowered: Any) -> contextlib.AbstractContextManager[Any]:
-    """What to hold while the program runs.
+def turn(program: str) -> contextlib.AbstractContextManager[Any]:
+    """What to hold while the program with this text runs.
 
     Before jax 0.12 a large batched LAPACK call shares out its work to XLA's threads and then
     waits, on one of them. With such a call on every thread, none is left to do the work.
     """
-    if jax.__version_info__ < (0, 12) and _has_large_lapack_batch(lowered.as_text()):
+    if jax.__version_info__ < (0, 12) and _has_large_lapack_batch(program):
         return _ONE_AT_A_TIME
     return contextlib.nullcontext()
 

@@ -14,16 +14,16 @@ import numpy as np
 
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo import cpu
+from jaxpanel.montecarlo import cpu, widths
 from jaxpanel.montecarlo.plan import Cell, Experiment, Function, arguments, within
 from jaxpanel.montecarlo.records import RAISED, Layout, Records, as_estimate, fields
 from jaxpanel.numerics.backend import Array, PyTree
-from jaxpanel.numerics.compiler import cpu_options
+from jaxpanel.numerics.compiler import compile_for
 
 #: The most replications, and the most numbers, that one call returns.
 _MOST_ROWS, _MOST_VALUES = 1024, 2**20
-#: The share of an accelerator's memory that one call may take.
-_MEMORY_SHARE = 0.4
+#: A call that raises loses all its lanes, so one that can has at most this share of those so far.
+_AT_RISK = 0.05
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -35,11 +35,15 @@ _TRACING = threading.RLock()
 
 
 class Batch(NamedTuple):
-    """Finished replications, their seconds apart from compiling, and the `vmap` width used."""
+    """Finished replications and their seconds, apart from compiling.
+
+    `width` is that of the `vmap`. If they were `accelerated`, it is the most that would fit.
+    """
 
     records: Records
     seconds: float
     width: int
+    accelerated: bool = False
 
 
 class _Executable(NamedTuple):
@@ -47,13 +51,14 @@ class _Executable(NamedTuple):
     capacity: int
     width: int
     turn: contextlib.AbstractContextManager[Any]
+    can_raise: bool
 
 
 class Program:
     """Runs replications of one cell. It compiles on first use, and any thread may call it.
 
     `width` replications share each `vmap`. By default a CPU takes them one at a time, because
-    under `vmap` every fit iterates as long as the slowest.
+    under `vmap` every fit iterates as long as the slowest. For an accelerator it is an upper limit.
     """
 
     def __init__(self, experiment: Experiment, cell: Cell, width: int | None = None) -> None:
@@ -64,21 +69,27 @@ class Program:
         self._row = jax.jit(self._pack)
         self._whole = eqx.filter_jit(self._replicate)
         self._locks: dict[Any, threading.Lock] = {}
-        self._executables: dict[Any, _Executable] = {}
+        self._executables: dict[Any, dict[int, _Executable]] = {}
+        self._widest: dict[Any, int] = {}
+        self._finished = 0
         self._alone: dict[str, Program] = {}
 
     def run(self, reps: Sequence[int], device: Any) -> Batch:
-        with self._locks.setdefault(device, threading.Lock()):
-            if device not in self._executables:
-                self._executables[device] = self._compile(device)
-        _, capacity, width, _ = self._executables[device]
-        start = time.perf_counter()
-        parts = [
-            self._guarded(reps[first : first + capacity], device)
-            for first in range(0, len(reps), capacity)
-        ]
+        executable = self._choose(len(reps), device)
+        start, accelerated = time.perf_counter(), device.platform != "cpu"
+        size = executable.width if accelerated and executable.can_raise else executable.capacity
+        try:
+            parts = [
+                self._guarded(reps[first : first + size], executable, device)
+                for first in range(0, len(reps), size)
+            ]
+        except jax.errors.JaxRuntimeError as error:
+            self._halve(error, executable.width, device)
+            return self.run(reps, device)
+        self._finished += len(reps)
         records = Records(self._layout, np.concatenate(parts))
-        return Batch(records, time.perf_counter() - start, width)
+        width = self._widest[device] if accelerated else executable.width
+        return Batch(records, time.perf_counter() - start, width, accelerated)
 
     def replay(self, rep: int) -> tuple[PyTree, dict[str, Estimate]]:
         """One replication's data and whole estimates."""
@@ -128,47 +139,69 @@ class Program:
     def _columns(self) -> int:
         return self._row.eval_shape(jax.ShapeDtypeStruct((1 + len(self._keyed), 2), np.uint32)).size
 
-    def _compile(self, device: Any) -> _Executable:
-        """Unless told the width, an accelerator gets the widest `vmap` that fits its memory."""
-        if self._width is not None or device.platform == "cpu":
-            return self._compile_at(self._width or 1, device)
-        return self._compile_within((device.memory_stats() or {}).get("bytes_limit"), device)
-
-    def _compile_within(self, memory: int | None, device: Any) -> _Executable:
-        width = _MOST_ROWS
-        while True:
-            executable = self._compile_at(width, device)
-            needed = getattr(executable.call.memory_analysis(), "temp_size_in_bytes", 0)
-            if memory is None or needed <= _MEMORY_SHARE * memory or width == 1:
+    def _choose(self, count: int, device: Any) -> _Executable:
+        """An accelerator starts with one lane, and then takes as many as fit and are needed."""
+        if device.platform == "cpu":
+            return self._at(self._width or 1, device)
+        single = self._at(1, device)
+        allowed = min(self._width or widths.WIDEST, widths.affordable(device, single.call, 1))
+        widest = self._widest.setdefault(device, allowed)
+        if single.can_raise:
+            widest = min(widest, max(int(_AT_RISK * (self._finished + count)), 1))
+        width = widths.even_width(count, widest, list(self._executables[device]))
+        try:
+            executable = self._at(width, device)
+        except jax.errors.JaxRuntimeError as error:
+            self._halve(error, width, device)
+        else:
+            if (allowed := widths.affordable(device, executable.call, width)) >= width:
                 return executable
-            width = max(width >> math.ceil(math.log2(needed / (_MEMORY_SHARE * memory))), 1)
+            self._widest[device] = min(allowed, self._widest[device])
+        return self._choose(count, device)
 
-    def _compile_at(self, width: int, device: Any) -> _Executable:
-        with _TRACING, _pinned_draws():
-            capacity = width * max(min(_MOST_ROWS, _MOST_VALUES // self._columns()) // width, 1)
-            blank = np.zeros((capacity, 1 + len(self._keyed), 2), np.uint32), np.int32(0)
-            keys, count = jax.device_put(blank, device)
-            lowered = jax.jit(self.loop, static_argnums=2).lower(keys, count, width)
-        if device.platform != "cpu":
-            return _Executable(lowered.compile(), capacity, width, contextlib.nullcontext())
-        return _Executable(lowered.compile(cpu_options()), capacity, width, cpu.turn(lowered))
+    def _halve(self, error: Exception, width: int, device: Any) -> None:
+        """Answer a lack of memory with half the width. Any other error is raised again."""
+        if device.platform == "cpu" or width == 1 or not widths.is_out_of_memory(error):
+            raise error
+        self._widest[device] = min(width // 2, self._widest[device])
 
-    def _call(self, reps: Sequence[int], device: Any) -> np.ndarray:
-        call, capacity, _, turn = self._executables[device]
+    def _at(self, width: int, device: Any) -> _Executable:
+        with self._locks.setdefault(device, threading.Lock()):
+            ready = self._executables.setdefault(device, {})
+            if width not in ready:
+                ready[width] = self._compile(width, device)
+            return ready[width]
+
+    def _compile(self, width: int, device: Any) -> _Executable:
+        def lower() -> Any:
+            with _TRACING, _pinned_draws():
+                steps = max(min(_MOST_ROWS, _MOST_VALUES // self._columns()) // width, 1)
+                blank = np.zeros((steps * width, 1 + len(self._keyed), 2), np.uint32), np.int32(0)
+                keys, count = jax.device_put(blank, device)
+                return jax.jit(self.loop, static_argnums=2).lower(keys, count, width)
+
+        on_cpu = device.platform == "cpu"
+        call, text = compile_for("study" if on_cpu else None, lower)
+        turn = cpu.turn(text) if on_cpu else widths.turn(device)
+        return _Executable(call, call.out_info.shape[0], width, turn, "callback" in text)
+
+    def _call(self, reps: Sequence[int], executable: _Executable) -> np.ndarray:
         # Spare lanes repeat a real replication, so they cannot be the slowest.
-        keys = np.pad(self.keys(reps), [(0, capacity - len(reps)), (0, 0), (0, 0)], mode="edge")
-        with turn:
-            return np.asarray(call(keys, np.int32(len(reps))))[: len(reps)]
+        spare = executable.capacity - len(reps)
+        keys = np.pad(self.keys(reps), [(0, spare), (0, 0), (0, 0)], mode="edge")
+        with executable.turn:
+            return np.asarray(executable.call(keys, np.int32(len(reps))))[: len(reps)]
 
-    def _guarded(self, reps: Sequence[int], device: Any) -> np.ndarray:
+    def _guarded(self, reps: Sequence[int], executable: _Executable, device: Any) -> np.ndarray:
         """`_call`, with an error from a host callback charged to the fits that raise it."""
         try:
-            return self._call(reps, device)
+            return self._call(reps, executable)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "callback" not in str(error).lower():
                 raise
         if len(reps) > 1:
-            return np.concatenate([self._guarded([rep], device) for rep in reps])
+            single = self._at(1, device)
+            return np.concatenate([self._guarded([rep], single, device) for rep in reps])
         names = sorted(self._experiment.estimators)
         if len(names) > 1:
             return np.hstack([self._only(name).run(reps, device).records.values for name in names])

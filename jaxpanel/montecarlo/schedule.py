@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
@@ -34,6 +35,7 @@ class _Queue:
     finished: int = 0
     seconds: float = 0.0
     width: int = 1
+    accelerated: bool = False
 
     @property
     def compiling(self) -> bool:
@@ -44,16 +46,21 @@ class _Queue:
         self.running += 1
         return reps
 
-    def receive(self, batch: Batch) -> None:
+    def receive(self, batch: Batch, devices: int) -> None:
         self.running -= 1
         self.finished += len(batch.records.values)
         self.seconds += batch.seconds
-        self.width = batch.width
+        if not batch.accelerated:
+            self.width = batch.width
+        elif len(self.waiting) and (not self.accelerated or batch.width < self.width):
+            # Equal steps, and as many for each device, leave hardly any lane spare.
+            steps = devices * math.ceil(len(self.waiting) / (devices * batch.width))
+            self.width, self.accelerated = math.ceil(len(self.waiting) / steps), True
 
     def size(self, seconds: float, slots: int) -> int:
         paced = seconds * self.finished / max(self.seconds, 1e-9)
         # Batches shrink towards the end, so that the workers finish together.
-        fair = max(len(self.waiting) / slots, paced / 8)
+        fair = max(len(self.waiting) / slots, 0 if self.accelerated else paced / 8)
         size = min(paced, fair, _GROWTH * self.finished, _LARGEST)
         return self.width * max(int(size // self.width), 1)
 
@@ -91,7 +98,7 @@ def run_batches(
         results = []
         for future in done:
             (queue, reps), batch = running.pop(future), future.result()
-            queue.receive(batch)
+            queue.receive(batch, workers.devices())
             results.append((queue.index, reps, batch.records))
         supply()
         yield from results

@@ -61,8 +61,8 @@ def monte_carlo(
     threads : int, optional
         The batches that run at once on this machine; by default, one for each core.
     vmap_width : int, optional
-        The replications that are computed in step under `jax.vmap`. By default 1 on a CPU, and
-        on an accelerator as many as fit in memory, up to 1,024.
+        The replications that are computed in step under `jax.vmap`. By default 1 on a CPU. An
+        accelerator takes as many as it needs and has memory for, up to this or else 1,024.
 
     Returns
     -------

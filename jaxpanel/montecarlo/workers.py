@@ -1,8 +1,6 @@
 """Where batches run: on threads over the local devices, or on a Dask cluster."""
 
 import functools
-import itertools
-import os
 import pickle
 import threading
 import time
@@ -17,11 +15,15 @@ import numpy as np
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.plan import Cell, Experiment
 from jaxpanel.montecarlo.program import Batch, Program
+from jaxpanel.numerics.threads import cores
 
 
 class Workers(Protocol):
     def slots(self) -> int:
         """How many batches to keep in flight."""
+
+    def devices(self) -> int:
+        """How many accelerators share the work, if the workers have any."""
 
     def submit(self, cell: int, reps: np.ndarray) -> Future[Batch]:
         """Start these replications of the cell with this number."""
@@ -34,15 +36,16 @@ class Workers(Protocol):
 
 
 class _Seats:
-    """Deals the devices out to threads in turn; a thread keeps its own."""
+    """Gives each batch to the device that has had the fewest replications."""
 
     def __init__(self, devices: Sequence[Any]) -> None:
-        self._turns, self._own = itertools.cycle(devices), threading.local()
+        self.devices, self._lock = devices, threading.Lock()
+        self._given = np.zeros(len(devices), int)
 
     def run(self, program: Program, reps: np.ndarray) -> Batch:
-        if not hasattr(self._own, "device"):
-            self._own.device = next(self._turns)
-        return program.run(reps.tolist(), self._own.device)
+        with self._lock:
+            self._given[turn := int(self._given.argmin())] += len(reps)
+        return program.run(reps.tolist(), self.devices[turn])
 
 
 class Threads:
@@ -53,13 +56,16 @@ class Threads:
     ) -> None:
         devices = _local_devices()
         # An accelerator's second thread prepares a batch while the first one's runs.
-        usual = max(_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+        usual = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         self._count, self._seats = count or usual, _Seats(devices)
         self._programs = {j: Program(experiment, cell, width) for j, cell in enumerate(cells)}
         self._pool = ThreadPoolExecutor(self._count, "jaxpanel")
 
     def slots(self) -> int:
         return self._count
+
+    def devices(self) -> int:
+        return len(self._seats.devices)
 
     def submit(self, cell: int, reps: np.ndarray) -> Future[Batch]:
         return self._pool.submit(self._seats.run, self._programs[cell], reps)
@@ -86,13 +92,17 @@ class Cluster:
         # Sent as a task, since scattered data would be lost with the worker that held it.
         self._study = client.submit(bytes, _serialized((experiment, cells, width)), pure=False)
         self._executor = client.get_executor(pure=False)
-        self._threads, self._counted = 0, -np.inf
+        self._threads: list[int] = []
+        self._counted = -np.inf
 
     def slots(self) -> int:
         if time.monotonic() > self._counted + 1:
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads, self._counted = list(self._client.nthreads().values()), time.monotonic()
         # A spare batch for each thread hides the trip to the scheduler.
-        return 2 * max(self._threads, 1)
+        return 2 * max(sum(self._threads), 1)
+
+    def devices(self) -> int:
+        return max(len(self._threads), 1)
 
     def submit(self, cell: int, reps: np.ndarray) -> Future[Batch]:
         return self._executor.submit(_replicate, self._token, self._study, cell, reps)
@@ -138,11 +148,6 @@ def _worker_slot(token: str, cell: int) -> list[Program]:
 @functools.cache
 def _worker_seats() -> _Seats:
     return _Seats(_local_devices())
-
-
-def _cores() -> int:
-    """The cores that this process may use, which a batch scheduler may have restricted."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _local_devices() -> list[Any]:

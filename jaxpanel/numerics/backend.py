@@ -15,11 +15,13 @@ import numpy as np
 Array: TypeAlias = Any
 PyTree: TypeAlias = Any
 State = TypeVar("State")
+_ON_HOST = (np.ndarray, np.generic)  # much quicker to test for than `jax.Array`
 
 
 def namespace(*arrays: PyTree) -> Any:
     """`jax.numpy` if any of the arrays is a JAX array, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
+    leaves = (leaf for leaf in jax.tree.leaves(arrays) if not isinstance(leaf, _ON_HOST))
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
 
 
 def while_loop(

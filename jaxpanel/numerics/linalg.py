@@ -5,17 +5,21 @@ them. These functions take NumPy or JAX arrays.
 """
 
 import contextlib
+import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.numerics.backend import Array, for_loop, namespace
+from jaxpanel.numerics.backend import Array, for_loop, namespace, total_of
+from jaxpanel.numerics.compiler import barriers_hold
+from jaxpanel.numerics.threads import in_parallel
 
-_LONGEST_LOOP = 16
+_LONGEST_LOOP, _LONGEST_SUM = 16, 24
 _ONE_THREAD = 2**18
 _PIVOT_FLOOR = 1e-14
 # A column is redundant when this little of it is left: relative to its spread (the usual
@@ -25,17 +29,27 @@ _SIZE_TOLERANCE = 1e-12
 
 
 def gram(left: Array, right: Array) -> Array:
-    """The inner products of the slices `left[i]` and `right[j]`."""
-    size = math.prod(left.shape[1:])
-    return left.reshape(len(left), size) @ right.reshape(len(right), size).T
+    """The inner products of the slices `left[i]` and `right[j]`; on the host, as `host_product`."""
+    size, on_host = math.prod(left.shape[1:]), namespace(left, right) is np
+    if barriers_hold.value and not on_host:
+        # A loop that is fused with the change of shape is not vectorised.
+        left, right = jax.lax.optimization_barrier((left, right))
+    left, right = left.reshape(len(left), size), right.reshape(len(right), size)
+    if not on_host:
+        return left @ right.T
+    pieces = (left[:, piece] @ right[:, piece].T for piece in _pieces(left, len(right)))
+    return sum(pieces, np.zeros((len(left), len(right))))
 
 
 def host_product(small: np.ndarray, wide: np.ndarray) -> np.ndarray:
     """`small @ wide`, in pieces that BLAS leaves on one thread.
 
-    Its other threads gain nothing at this size, and stall whenever their cores are busy.
+    Its other threads gain nothing at this size, and then spin on the cores that XLA needs.
     """
-    product = np.empty((len(small), wide.shape[1]))
+    # XLA copies an argument at every call, unless it starts on a multiple of 64 bytes.
+    size = len(small) * wide.shape[1]
+    memory = np.empty(size + 8)
+    product = memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(len(small), wide.shape[1])
     for piece in _pieces(wide, len(small)):
         np.matmul(small, wide[:, piece], out=product[:, piece])
     return product
@@ -44,6 +58,16 @@ def host_product(small: np.ndarray, wide: np.ndarray) -> np.ndarray:
 def _pieces(wide: np.ndarray, rows: int) -> list[slice]:
     step = max(_ONE_THREAD // max(rows * len(wide), 1), 256)
     return [slice(first, first + step) for first in range(0, wide.shape[1], step)]
+
+
+def is_unrolled(count: int) -> bool:
+    """Whether a sum of so many arrays is best written out, to become one vectorised loop."""
+    return barriers_hold.value and 0 < count <= _LONGEST_SUM
+
+
+def unrolled(terms: Iterable[Array]) -> Array:
+    """The sum, computed once and not again inside each loop that reads it."""
+    return jax.lax.optimization_barrier(functools.reduce(operator.add, terms))
 
 
 def unit_products(left: Array, right: Array) -> Array:
@@ -59,6 +83,9 @@ def unit_products(left: Array, right: Array) -> Array:
             0, left.shape[1], lambda t, total: total + left[:, None, t] * right[:, t], total
         )
 
+    if is_unrolled(left.shape[1]):
+        left, right = jax.lax.optimization_barrier((left, right))
+        return unrolled(left[:, None, t] * right[:, t] for t in range(left.shape[1]))
     if len(right) == 1:
         return jnp.sum(left * right[0], axis=1)[:, None]
     if left.shape[1] > _LONGEST_LOOP:
@@ -140,10 +167,7 @@ def whitening(
     before any effects were removed from them, and `single` marks those that were once stored in
     single precision.
     """
-    moments = np.zeros((len(chunks[0]),) * 2)
-    for chunk in chunks:
-        for piece in _pieces(chunk, len(chunk)):
-            moments += chunk[:, piece] @ chunk[:, piece].T
+    moments = total_of(in_parallel(gram, chunks, chunks))
     own = np.sqrt(np.diagonal(moments))
     size = own if size is None else size
     present = ~vanishes(own, size)

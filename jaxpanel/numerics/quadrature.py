@@ -60,9 +60,7 @@ def make_rule(name: str, nodes: int, size: int = 0) -> Rule:
     if name == "trapezoid":
         points, log_weights = np.linspace(-1, 1, nodes), np.full(nodes, np.log(2 / (nodes - 1)))
     else:
-        from scipy.special import roots_hermitenorm
-
-        points, weights = roots_hermitenorm(nodes)
+        points, weights = _hermite(nodes)
         with np.errstate(divide="ignore"):
             log_weights = np.log(weights) + points**2 / 2
     padding = (0, max(size - nodes, 0))
@@ -71,6 +69,15 @@ def make_rule(name: str, nodes: int, size: int = 0) -> Rule:
         np.pad(log_weights, padding, constant_values=-np.inf),
         np.asarray(name == "trapezoid"),
     )
+
+
+def _hermite(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's rule is tested up to 100 nodes, and spares the import of SciPy."""
+    if nodes <= 100:
+        return np.polynomial.hermite_e.hermegauss(nodes)
+    from scipy.special import roots_hermitenorm
+
+    return roots_hermitenorm(nodes)
 
 
 def _newton(log_integrand: LogIntegrand, v: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The covariance of any estimator that has a bread and scores, on NumPy or JAX arrays."""
 
 from jaxpanel.numerics.backend import Array, group_sums, namespace
+from jaxpanel.numerics.linalg import gram
 
 
 def outer_products(scores: Array, copies: Array | None = None, groups: Array = None) -> Array:
@@ -10,9 +11,9 @@ def outer_products(scores: Array, copies: Array | None = None, groups: Array = N
     their total in `scores`.
     """
     if copies is None:
-        return scores.T @ scores
+        return gram(scores.T, scores.T)
     scores = scores if groups is None else group_sums(scores, groups, len(copies))
-    return scores.T @ (scores / namespace(scores).where(copies > 0, copies, 1)[:, None])
+    return gram(scores.T, scores.T / namespace(scores).where(copies > 0, copies, 1))
 
 
 def sandwich(bread: Array, scores: Array, copies: Array, groups: Array = None) -> Array:

@@ -10,6 +10,7 @@ from jax.experimental.compilation_cache import compilation_cache
 import jaxpanel as jp
 from jaxpanel.cli import main
 from jaxpanel.cli.report import Printout
+from jaxpanel.engine import store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 
@@ -27,6 +28,7 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.delenv("JAXPANEL_STORE")
     before = {name: getattr(jax.config, name) for name in SETTINGS}
     yield tmp_path.resolve()
     for name, value in before.items():
@@ -130,6 +132,7 @@ def test_the_command_writes_and_reads_the_cache(home, command):
 def test_the_command_can_do_without(home, command):
     folder = jp.enable_cache()
     assert command("--no-cache") == ""
+    assert store.usable_folder() is None
     folder.chmod(0o777)
     assert "Ran without the compilation cache" in command()
     assert not any(folder.iterdir())

@@ -170,15 +170,14 @@ print(json.dumps([sorted(used), estimates]))
     assert estimates == first(study, 40)["estimate"].tolist()
 
 
-def test_an_accelerator_gets_the_widest_vmap_that_fits():
-    def hungry(keys):
-        return jnp.sort(jnp.sin(jnp.arange(5000.0) * jax.random.key_data(keys)[0]))[7]
+def test_a_checkpointed_function_in_a_small_loop_compiles():
+    def looping(y):
+        def total(x):
+            return jax.lax.scan(jax.checkpoint(lambda x, _: (jnp.sin(x), None)), x, None, 5)[0]
 
-    program = Program(Experiment(lambda key: key, {"hungry": hungry}, 0), {})
-    executable = program._compile_within(10**7, jax.devices()[0])
-    needed = executable.call.memory_analysis().temp_size_in_bytes
-    assert executable.width > 1
-    assert 0.2 * 10**7 < needed <= 0.4 * 10**7
+        return jax.grad(total)(y[0])
+
+    assert toy.run(looping).summary()["used"].item() == 40
 
 
 def test_a_wide_batch_of_fits_lowers_for_cuda():

@@ -4,17 +4,20 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning
 
-from jaxpanel.data.formulas.factors import Code, with_numbers
-from jaxpanel.data.formulas.parsing import Expression
+from jaxpanel.data.formulas.expression import Expression
 from jaxpanel.data.formulas.variables import Variable
 from jaxpanel.errors import DataError, FormulaError, Notes, counted, listing
+
+# formulaic is imported only for a design that is more than plain columns.
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
+
+    from jaxpanel.data.formulas.factors import Code
 
 _MOST_COLUMNS = 2_000
 _MOST_CELLS = 10**9
@@ -44,8 +47,8 @@ class FormulaTerms:
 
     names: tuple[str, ...]
     variables: dict[str, Variable]
-    spec: ModelSpec | None
-    codes: dict[str, Code]
+    spec: "ModelSpec | None"
+    codes: dict[str, "Code"]
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         if self.spec is None:
@@ -59,6 +62,8 @@ class FormulaTerms:
         if self.spec is None:
             total[:, self.names.index(name)] = 1.0
             return total
+        from jaxpanel.data.formulas.factors import with_numbers
+
         spec, factors = self.spec, self._factors(frame)
         slopes: dict[str, np.ndarray | None] = {name: np.ones((len(frame), 1))}
         for label, code in self.codes.items():
@@ -109,15 +114,17 @@ def fit_terms(
         for name in code.columns.values() if codes[label].pooled is not None else ():
             variables[name] = dataclasses.replace(variables[name], pooled_in=label)
     _check_size(expression, factors, len(frame))
-    terms = [[factor.expr for factor in term.factors] for term in expression.formula]
-    if "Intercept" in variables and ["1"] in terms:
+    terms = expression.terms
+    if "Intercept" in variables and ("1",) in terms:
         raise FormulaError("Two columns of the design have the same name. Rename the variable.")
-    numbers = [[name] for name, variable in variables.items() if not variable.is_factor]
-    if all(term == ["1"] or term in numbers for term in terms):
+    numbers = [(name,) for name, variable in variables.items() if not variable.is_factor]
+    if all(term == ("1",) or term in numbers for term in terms):
         # Plain columns are the common case, and copying them is several times as fast.
-        names = tuple("Intercept" if term == ["1"] else term[0] for term in terms)
+        names = tuple("Intercept" if term == ("1",) else term[0] for term in terms)
         direct = FormulaTerms(names, variables, None, {})
         return direct, direct.matrix(frame)
+    from formulaic import ModelSpec
+
     blank = ModelSpec(formula=expression.formula, na_action="ignore", output="numpy")
     spec, matrix = _encode(blank, factors, len(frame))
     names = tuple(spec.column_names)
@@ -137,8 +144,12 @@ def _stack(names: Sequence[str], variables: Mapping[str, Any], frame: pd.DataFra
     return matrix
 
 
-def _encode(spec: ModelSpec, factors: Mapping[str, Any], rows: int) -> tuple[ModelSpec, np.ndarray]:
+def _encode(
+    spec: "ModelSpec", factors: Mapping[str, Any], rows: int
+) -> tuple["ModelSpec", np.ndarray]:
     """Code the categories among the evaluated `factors`, and multiply out the terms."""
+    from formulaic.errors import DataMismatchWarning
+
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
@@ -171,8 +182,9 @@ def _check_size(expression: Expression, factors: Mapping[str, Any], rows: int) -
     for label, values in factors.items():
         if label in expression.categories or getattr(values, "dtype", np.dtype(float)).kind == "O":
             levels[label] = pd.Series(getattr(values, "__wrapped__", values)).nunique()
-    labels = ([factor.expr for factor in term.factors] for term in expression.formula)
-    sizes = {":".join(own): math.prod(levels.get(label, 1) for label in own) for own in labels}
+    sizes = {
+        ":".join(own): math.prod(levels.get(label, 1) for label in own) for own in expression.terms
+    }
     total = sum(sizes.values())
     if total > _MOST_COLUMNS or total * rows > _MOST_CELLS:
         largest = max(sizes, key=sizes.__getitem__)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, OptionError, Strict, check_count, counted
 from jaxpanel.estimators.empirical_likelihood.conditions import (
     Conditions,
@@ -106,18 +107,18 @@ def _call(function: Moments, first: PyTree, second: PyTree) -> PyTree:
     return function(first, second)
 
 
-@eqx.filter_jit
+@compiled
 def _statistic(conditions: Conditions, params: Array, adjusted: Array = False) -> Array:
     return ratio_statistic(conditions(params), conditions.count, adjusted)
 
 
-@eqx.filter_jit
+@compiled
 def _probabilities(conditions: Conditions, params: Array) -> Array:
     g = conditions(params)
     return solve_dual(g, conditions.count).probabilities(g, conditions.count)
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(conditions: Conditions, start: Array, max_iterations: int) -> Estimate:
     found, root, _ = fit_conditions(stop_gradient(conditions), stop_gradient(start), max_iterations)
 

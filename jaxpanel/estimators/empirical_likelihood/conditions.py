@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.empirical_likelihood.dual import (
     lagrangian,
     orthonormal_basis,
@@ -86,7 +87,7 @@ def probabilities_at(conditions: Conditions, params: np.ndarray) -> np.ndarray:
     return np.asarray(_expand(conditions, params, *still, np.asarray(False))[1])[:-1]
 
 
-@eqx.filter_jit
+@compiled
 def linearized(conditions: Conditions, params: Array) -> tuple[Array, Array]:
     """The moments, and the Jacobian of their sum."""
     g, push = jax.linearize(conditions, params)
@@ -116,7 +117,7 @@ def _gmm(conditions: Conditions, start: Array) -> Array:
         return for_loop(xp, _GMM_ROUNDS, one_round, start)
 
 
-@eqx.filter_jit
+@compiled
 def _expand(
     conditions: Conditions, origin: Array, axes: Array, x: Array, adjusted: Array
 ) -> tuple[Expansion, Array]:

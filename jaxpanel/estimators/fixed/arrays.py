@@ -15,6 +15,7 @@ from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.model import Model, batch_panel, check_weights, to_estimate
 from jaxpanel.engine.panel import Panel, UnitBatch
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import OptionError, check_choice, check_count
 from jaxpanel.estimators.fixed.corrections import CORRECTIONS, CorrectionFlags, correct
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
@@ -153,7 +154,7 @@ def _plug_in(
     return column_averages(likelihood, whole.keeping(cells[0]), params, binary, False)[0].value
 
 
-@eqx.filter_jit
+@compiled
 def _with_margins(
     model: FixedEffects,
     panel: Panel,

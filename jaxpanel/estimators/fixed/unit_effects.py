@@ -97,7 +97,6 @@ def finite_batches(
 
 def run(row_map: RowMap, function: Any, shared: PyTree, batch: UnitBatch, *more: PyTree) -> PyTree:
     """`function` of one batch, by the program that a fit with these batches would use."""
-    batch, *more = jax.device_put((batch, *more))
     alone = BatchedPanel([batch], np.zeros(0), row_map=row_map)
     return alone.map(function, shared, *([own] for own in more))[0]
 

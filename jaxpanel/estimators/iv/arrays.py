@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.estimators.iv.inference import Inference, infer
 from jaxpanel.estimators.iv.s_estimate import SubsetSearch
@@ -160,7 +161,7 @@ def _columns(name: str, values: Array | None, rows: int) -> Array:
     return values[:, None] if values.ndim == 1 else values
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(
     model: IV, data: tuple[Array, ...], mask: Array, clusters: Array, cov: str
 ) -> Estimate:

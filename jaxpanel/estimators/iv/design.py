@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpanel.data.design import REGRESSORS, note_collinear
-from jaxpanel.data.formulas.parsing import Expression, parse, split_formula
+from jaxpanel.data.formulas.expression import Expression
+from jaxpanel.data.formulas.parsing import parse, split_formula
 from jaxpanel.data.frame import as_frame, column_names
 from jaxpanel.data.outcome import check_varies, numeric_outcome
 from jaxpanel.data.sample import Roles, Sample, read_sample
@@ -118,7 +119,7 @@ def read_design(
         parts[_INSTRUMENTS] = f"{sides.exog} + ({sides.instruments})"
     available = set(column_names(frame))
     expressions = {part: parse(text, available) for part, text in parts.items()}
-    exogenous = list(parse(sides.exog, available).formula)
+    exogenous = parse(sides.exog, available)
     if sides.endog is not None:
         _check_terms(parse(f"0 + {sides.endog}", available), expressions[_INSTRUMENTS], notes)
     sample = read_sample(frame, outcome, parts, roles, notes, frequencies)
@@ -158,21 +159,22 @@ def read_design(
 
 
 def _check_terms(endogenous: Expression, exogenous: Expression, notes: Notes) -> None:
-    def variables(term: Any, expression: Expression) -> set[str]:
-        factors = {factor.expr for factor in term.factors}
-        return {name for name, users in expression.columns.items() if factors & set(users)}
+    def variables(term: Sequence[str], expression: Expression) -> set[str]:
+        return {name for name, users in expression.columns.items() if set(term) & set(users)}
 
-    for term in endogenous.formula:
-        if term in list(exogenous.formula):
+    for term in endogenous.terms:
+        label = ":".join(term)
+        if exogenous.has(term):
             raise FormulaError(
-                f"{term} is endogenous, so it cannot also be an exogenous regressor or an "
+                f"{label} is endogenous, so it cannot also be an exogenous regressor or an "
                 f"instrument. Keep it in one place, as w is in {_EXAMPLE}."
             )
-        for other in exogenous.formula:
+        for other in exogenous.terms:
             if set() < variables(term, endogenous) <= variables(other, exogenous):
                 notes.caution(
-                    f"{other} is treated as exogenous, but is a function of the endogenous {term}. "
-                    "If it is a regressor, move it into the bracket and give it an instrument."
+                    f"{':'.join(other)} is treated as exogenous, but is a function of the "
+                    f"endogenous {label}. If it is a regressor, move it into the bracket and give "
+                    "it an instrument."
                 )
 
 
@@ -186,14 +188,14 @@ def _check_size(sample: Sample, y: np.ndarray, nobs: int) -> None:
     check_varies(sample.outcome, y)
 
 
-def _bracketed(sample: Sample, part: str, whole: Expression, exogenous: Sequence[Any]) -> Any:
+def _bracketed(sample: Sample, part: str, whole: Expression, exogenous: Expression) -> Any:
     """Which columns of a design matrix come from terms that are not `exogenous` regressors."""
     spec = getattr(sample.terms[part], "spec", None)
-    # Without a spec, each term is one column.
-    owners = {t: [j] for j, t in enumerate(whole.formula)} if spec is None else spec.term_indices
+    if spec is None:  # each term is one column
+        return np.array([not exogenous.has(term) for term in whole.terms], bool)
     inside = np.zeros(sample.matrices[part].shape[1], bool)
-    for term, columns in owners.items():
-        inside[columns] = term not in exogenous
+    for term, columns in spec.term_indices.items():
+        inside[columns] = not exogenous.has(factor.expr for factor in term.factors)
     return inside
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.iv.losses import Loss
 from jaxpanel.estimators.iv.reweighting import padded
 from jaxpanel.estimators.iv.stages import IVRows, Stages
@@ -57,7 +58,7 @@ def infer(arrays: IVRows, stages: Stages, cov: str) -> Inference:
     return Inference(outer, first_cov / instruments.freedom, influences, status)
 
 
-@jax.jit
+@compiled
 def _jacobian(first_loss: Loss, loss: Loss, slopes: Array, rows: tuple[Array, ...]) -> Array:
     """The Jacobian of Σ z ψ₁(e) and Σ x̂ ψ(v) in the coefficients of both stages.
 

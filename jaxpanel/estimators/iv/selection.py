@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.iv.inference import Inference
 from jaxpanel.estimators.iv.losses import Loss
 from jaxpanel.estimators.iv.reweighting import padded, weighted_step
@@ -67,7 +68,7 @@ def selection(arrays: IVRows, stages: Stages, inference: Inference) -> tuple[Arr
     return gaps, np.sqrt(np.diagonal(cov))
 
 
-@jax.jit
+@compiled
 def _gaps(
     loss: Loss, slopes: Array, basis: Array, rows: tuple[Array, ...]
 ) -> tuple[Array, tuple[Array, Array]]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.iv.inference import infer
 from jaxpanel.estimators.iv.losses import ExponentialSquared, Loss
 from jaxpanel.estimators.iv.reweighting import padded
@@ -47,7 +48,7 @@ def choose_h(rule: str | float, arrays: IVRows, start: Stages, cov: str, limit: 
     return widths[_first_sound(still, rows, stages, cov, limit)]
 
 
-@jax.jit
+@compiled
 def _variances(
     grid: Array, first_loss: Loss, slopes: Array, leverage: Array, rows: tuple[Array, ...]
 ) -> Array:

@@ -13,6 +13,7 @@ from jaxpanel.data.design import Design
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import Panel
+from jaxpanel.engine.programs import compiled
 from jaxpanel.engine.row_map import RowMap
 from jaxpanel.errors import OptionError, check_count, suggestion, warn
 from jaxpanel.families.parameters import Ancillary, entries, unflatten
@@ -63,7 +64,8 @@ class FittedSampler:
                 "Each row gets one draw, but its frequency weight stands for several, so a "
                 "weighted fit to the draws is too sure of itself. Use simulator() instead."
             )
-        row_map = RowMap(design.sample.units, design.used, design.time)
+        # Each batch has a key, so the draws follow the layout.
+        row_map = RowMap(design.sample.units, design.used, design.time, anywhere=True)
         keys = jax.random.split(jax.random.key(seed), len(row_map.batches))
         draws = [
             _draw(self.likelihood, key, self.eta[rows.T], time[rows.T], self.ancillary).T
@@ -109,7 +111,7 @@ class FittedSampler:
         return functools.partial(_panel, self.likelihood, template, periods, self.ancillary)
 
 
-@eqx.filter_jit
+@compiled
 def _draw(
     likelihood: Likelihood, key: Array, eta: Array, time: Array, ancillary: Ancillary
 ) -> Array:

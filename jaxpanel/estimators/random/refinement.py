@@ -57,7 +57,9 @@ def refine(
     ladder = _HERMITE * family.log_concave + _TRAPEZOID
     if family.log_concave and (batches.frame_rows.small or family.hoisted()):
         ladder = ladder[2:]  # nodes cost little here
-    start = start_from_subsample(with_rule(family, batches, ladder[0]), batches, start)
+    start, states = start_from_subsample(
+        with_rule(family, batches, ladder[0]), batches, start, True
+    )
     coarse: Fit | None = None
     error = np.inf
     for nodes in ladder:
@@ -69,7 +71,7 @@ def refine(
         likelihood, plain = with_rule(family, batches, nodes), Settings(limit, fallback=False)
         if coarse is None:
             rough = settings._replace(max_iterations=limit, rough=True)
-            fine = solve(likelihood, batches, start, rough)
+            fine = solve(likelihood, batches, start, rough, states)
         else:
             origin = start if coarse.status == Status.DIVERGING else coarse.raw
             fine = solve(likelihood, batches, origin, plain, coarse.states)
@@ -87,7 +89,7 @@ def with_count(
 ) -> Integrated:
     """Maximise the likelihood as this one rule approximates it, and measure the rule's error."""
     likelihood = NormalEffect.checked(family, *nodes)
-    start = start_from_subsample(likelihood, batches, start)
+    start, _ = start_from_subsample(likelihood, batches, start)
     found = solve(likelihood, batches, start, settings._replace(fallback=likelihood.moving))
     error = float(integration_error(found, batches))
     settled = found.converged and error < TOLERANCE

@@ -4,17 +4,16 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxpanel.engine.driver import Settings
 from jaxpanel.engine.likelihood import ClosedForm
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.engine.prediction import Prediction, Response, normal_grid
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import OptionError, check_count, warn
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.estimators.random.likelihood import NormalEffect
@@ -154,13 +153,13 @@ class RandomEffectsResult(PanelResult):
         table = inference([rho], variance if 0 < rho < 1 else [np.nan], ["rho"], level)
         with np.errstate(all="ignore"):
             for end in ("conf_low", "conf_high"):
-                table[end] = special.expit(
-                    special.logit(rho) + (table[end] - rho) / (rho * (1 - rho))
+                table[end] = rho / (
+                    rho + (1 - rho) * np.exp((rho - table[end]) / (rho * (1 - rho)))
                 )
         return table.assign(statistic=np.nan, p_value=np.nan)
 
 
-@eqx.filter_jit
+@compiled
 def _rho(family: Family, ancillary: Ancillary) -> tuple[Array, Ancillary]:
     def share(ancillary: Ancillary) -> Array:
         between = NORMAL_EFFECTS.deviation(ancillary) ** 2

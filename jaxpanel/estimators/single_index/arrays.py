@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.panel import Panel, check_panel
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.estimators.empirical_likelihood.dual import ratio_statistic
 from jaxpanel.estimators.empirical_likelihood.profile import METHODS, IntervalMethod, Minimum
@@ -167,11 +168,11 @@ def _undefined(args: tuple[Array, IndexRows]) -> Array:
     return point + np.nan * (sample.y.sum() + sample.X.sum() + sample.Z.sum())
 
 
-@eqx.filter_jit
+@compiled
 def _fit(model: SingleIndex, panel: Panel) -> SingleIndexFit:
     return SingleIndexFit(solve_index(model, IndexRows.of_panel(panel, model.index)))
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(model: SingleIndex, panel: Panel, conf_int: IntervalMethod | None) -> Estimate:
     return _fit(model, panel).estimate(conf_int)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, check_choice
 from jaxpanel.estimators.empirical_likelihood.profile import METHODS, IntervalMethod, ratio_cutoff
 from jaxpanel.estimators.single_index.solution import IndexSolution
@@ -77,12 +78,12 @@ class SingleIndexFit(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@compiled
 def _statistic(solution: IndexSolution, values: Array, adjusted: Array) -> Array:
     return solution.profile.restricted(values).statistic[adjusted.astype(int)]
 
 
-@eqx.filter_jit
+@compiled
 def _conf_int(solution: IndexSolution, level: float, method: IntervalMethod) -> Array:
     # The number of units in use is traced, so there is a cut-off for each that it could be.
     units = solution.criterion.sample.units

@@ -1,8 +1,8 @@
 """The AR(1) working correlation of the GEE comparator."""
 
-import jax
 import jax.numpy as jnp
 
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.single_index.sample import UnitRows
 from jaxpanel.numerics.backend import Array, like, namespace
 from jaxpanel.numerics.newton import Expansion, by_autodiff, maximize
@@ -20,7 +20,7 @@ def autocorrelation(units: UnitRows, residuals: Array) -> Array:
     return _LARGEST * xp.tanh(solution.x[0])
 
 
-@jax.jit
+@compiled
 def _expand(units: UnitRows, residuals: Array, x: Array) -> Expansion:
     def loglik(x: Array) -> Array:
         correlation = _LARGEST * jnp.tanh(x[0])

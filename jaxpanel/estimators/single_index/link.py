@@ -37,15 +37,19 @@ class LinkSpline(NamedTuple):
 
     def basis(self, index: Array) -> Array:
         """The splines at `index`. Beyond the range they continue as the end polynomials."""
-        interval, offset = self._locate(index)
-        (a, b, c, d), t = (terms[interval] for terms in self.table), offset[..., None]
-        return a + t * (b + t * (c + t * d))
+        # The rows are the last axis until the end, since loops over the few splines are slow.
+        interval, t = self._locate(index)
+        values = self.table[3].T.take(interval, axis=1, mode="clip")
+        for terms in self.table[2::-1]:
+            values *= t
+            values += terms.T.take(interval, axis=1, mode="clip")
+        return namespace(values).moveaxis(values, 0, -1)
 
     def slope(self, index: Array, gamma: Array) -> Array:
         """The derivative of `basis(index) @ gamma`."""
         interval, t = self._locate(index)
-        terms = (self.table @ gamma).T[interval]
-        return (terms[..., 1] + t * (2 * terms[..., 2] + 3 * t * terms[..., 3])) / self.width
+        b, c, d = (self.table @ gamma)[1:].take(interval, axis=1, mode="clip")
+        return (b + t * (2 * c + 3 * t * d)) / self.width
 
     def _locate(self, index: Array) -> tuple[Array, Array]:
         xp = namespace(self, index)
@@ -92,4 +96,4 @@ class LinkRegression(NamedTuple):
         )
 
     def residuals(self, targets: Array) -> Array:
-        return targets - self.columns @ self.coefficients(targets)
+        return targets - (self.coefficients(targets).T @ self.columns.T).T

@@ -48,8 +48,9 @@ def most_knots(differences: Array) -> Array:
 def find_pilot(sample: IndexRows, slots: int, knots: int | None, seed: int) -> Pilot:
     """Fit a cubic from each start, then add knots to the best: `knots` of them, or as BIC says."""
     xp = namespace(sample)
-    starts = _starts(sample, seed)
     differences = sample.units.differences
+    step = int(differences // (2 * _LARGE)) if xp is np else 0
+    starts = _starts(sample, seed) if step < 3 else _peaks(sample.every(step), seed)
     last = STARTS + (xp.minimum(most_knots(differences), slots) if knots is None else 1)
     # A start need only find its peak. In a large sample, one on a poor peak would crawl for long.
     close = xp.where(differences > _LARGE, 5e-5 * differences, 1e-5)
@@ -101,7 +102,7 @@ def least_squares(sample: IndexRows, x: Array, count: Array, slots: int) -> Expa
     gamma = splines.coefficients(y)
     residuals = y - splines.columns @ gamma
 
-    tangents = (sample.Z - index[:, None] * direction) / xp.sqrt(x @ x)
+    tangents = (sample.Z - (direction[:, None] * index).T) / xp.sqrt(x @ x)
     moves = sample.within(spline.slope(index, gamma)[:, None] * tangents)
     moves = splines.residuals(_beyond_x(sample, moves))
     differences, squares = sample.units.differences, residuals @ residuals
@@ -126,7 +127,7 @@ def unit_vector(x: Array) -> Array:
 
 def _beyond_x(sample: IndexRows, columns: Array) -> Array:
     """What the regressors leave unexplained."""
-    return columns - sample.X @ (sample.x_basis @ (sample.x_basis.T @ (sample.X.T @ columns)))
+    return columns - ((columns.T @ sample.X @ sample.x_basis) @ sample.x_basis.T @ sample.X.T).T
 
 
 def _starts(sample: IndexRows, seed: int) -> Array:
@@ -147,6 +148,21 @@ def _starts(sample: IndexRows, seed: int) -> Array:
         [unit_vector(linear), *(_leading(sign * hessian) for sign in (1, -1)), random]
     )
     return xp.where(xp.isfinite(starts).all(axis=1, keepdims=True), starts, random)
+
+
+def _peaks(sample: IndexRows, seed: int) -> np.ndarray:
+    """Where the starts lead in a part of a large sample. The whole then needs few steps."""
+
+    def expand(x: Array, _: None) -> Expansion:
+        return least_squares(sample, x, np.asarray(0), 0)
+
+    def peak(start: Array) -> Array:
+        found = maximize(
+            expand, start, max_step=0.5, max_iterations=_MOST_ITERATIONS, tolerance=0.1
+        )
+        return unit_vector(found.x)
+
+    return np.stack([peak(start) for start in _starts(sample, seed)])
 
 
 def _leading(matrix: Array) -> Array:
@@ -170,7 +186,7 @@ def _best_random(sample: IndexRows, seed: int) -> Array:
     def compare(j: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         index = sample.Z @ directions[j]
         # The powers span what the splines without knots do, and cost less.
-        powers = xp.column_stack([index, index**2, index**2 * index])
+        powers = xp.stack([index, index**2, index**2 * index]).T
         residuals = LinkRegression.on(_beyond_x(sample, sample.within(powers))).residuals(y)
         squares = residuals @ residuals
         return select(squares < best[1], (directions[j], squares), best)

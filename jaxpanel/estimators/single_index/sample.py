@@ -62,15 +62,20 @@ class UnitRows(NamedTuple):
         """Deviations from the unit means, or their GLS form for AR(1) errors."""
         xp = namespace(self, columns)
         if correlation is None:
-            constant, squares = self.used[:, None] * 1.0, self.sizes[:, None]
+            constant = self.used[:, None] * 1.0
             columns = constant * columns
+            means = self.sums(columns) / xp.maximum(self.sizes, 1.0)[:, None]
         else:
             decay, stretch = self.autoregression(correlation)
             constant = (stretch * (1 - decay))[:, None]
             squares = self.sums(constant**2)
             columns = stretch[:, None] * (columns - decay[:, None] * columns[self.previous])
-        means = self.sums(constant * columns) / xp.where(squares > 0, squares, 1.0)
-        return columns - constant * means[self.unit]
+            means = self.sums(constant * columns) / xp.where(squares > 0, squares, 1.0)
+        # In place on the host, where new arrays cost more than the arithmetic.
+        fitted = means.T.take(self.unit, axis=1, mode="clip").T
+        fitted *= constant
+        columns -= fitted
+        return columns
 
     def autoregression(self, correlation: Array) -> tuple[Array, Array]:
         """Each error's slope on the previous one, and one over the spread of what is left."""
@@ -109,9 +114,8 @@ class IndexRows(NamedTuple):
         spread, size = (xp.sqrt((v[:, 1:] ** 2).sum(axis=0)) for v in (within, linear))
         x_basis, kept = orthonormalize(within[:, 1:], spread, size)
         means = units.shares @ linear
-        return cls(
-            within[:, 0], within[:, 1:] * kept, Z / scale, units, x_basis, means, center, scale
-        )
+        Z = (Z.T / scale[:, None]).copy().T  # stored by column, as the passes over it need
+        return cls(within[:, 0], within[:, 1:] * kept, Z, units, x_basis, means, center, scale)
 
     @classmethod
     def of_panel(cls, panel: Panel, index: int) -> "IndexRows":
@@ -128,6 +132,13 @@ class IndexRows(NamedTuple):
         units = UnitRows.of(unit, mask.ravel(), time.ravel(), count)
         X = X.reshape(count * periods, -1)
         return cls.of(y.ravel(), X[:, :-index], X[:, -index:], units)
+
+    def every(self, step: int) -> "IndexRows":
+        """One unit in `step`, with the index on the same scale. It needs NumPy arrays."""
+        rows = self.units.used & (self.units.unit % step == 0)
+        unit, time = self.units.unit[rows] // step, np.cumsum(self.units.gap)[rows]
+        units = UnitRows.of(unit, rows[rows], time, len(self.units.sizes) // step + 1)
+        return self.of(self.y[rows], self.X[rows], self.Z[rows], units)._replace(Z=self.Z[rows])
 
     @property
     def identified(self) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.empirical_likelihood.dual import lagrangian, solve_dual, with_extra_point
 from jaxpanel.estimators.empirical_likelihood.profile import Minimum, minimize
 from jaxpanel.estimators.single_index.criterion import Criterion
@@ -108,7 +109,7 @@ def _updated(last: _Memory, x: Array, gradient: Array) -> Array:
     return last.curvature + xp.where(expected > 0, update, 0.0)
 
 
-@jax.jit
+@compiled
 def _evaluate(problem: MomentProblem, x: Array, adjusted: Array) -> tuple[Array, Array, Array]:
     """Minus half the statistic, its gradient, and the Gauss-Newton form of minus its Hessian."""
 

@@ -13,6 +13,7 @@ from jaxpanel.engine.driver import Settings, fit_likelihood
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.model import batch_panel, check_weights, to_estimate
 from jaxpanel.engine.panel import Panel, UnitBatch
+from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.estimators.random.arrays import RandomEffects
 from jaxpanel.estimators.varying import knots as knot_rules
@@ -117,7 +118,7 @@ class VaryingCoefficient(Strict, eqx.Module):
         return _estimate(self, panel, index, at, cov)
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(model: VaryingCoefficient, panel: Panel, u: Array, at: Array, cov: str) -> Estimate:
     whole, u = UnitBatch.of(panel), u.T
     used = whole.data.mask & (whole.weights > 0)

@@ -12,6 +12,7 @@ from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.likelihood import Independent
 from jaxpanel.engine.model import Model, batch_panel, check_weights, to_estimate
 from jaxpanel.engine.panel import Panel, UnitBatch
+from jaxpanel.engine.programs import compiled
 from jaxpanel.engine.start import starting_values
 from jaxpanel.errors import OptionError, check_choice, check_count
 from jaxpanel.estimators.random.arrays import RandomEffects
@@ -87,7 +88,7 @@ class MonteCarloEM(Model):
         return EMSettings(self._likelihood, self.sampler, self.draws, self.m_step)
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(method: EMSettings, panel: Panel, key: Array, cov: str, limit: Array) -> Estimate:
     likelihood, whole = method.likelihood, UnitBatch.of(panel)
     batches = batch_panel(likelihood, whole)

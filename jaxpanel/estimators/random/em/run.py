@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxpanel.engine.driver import expand, with_derivatives
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.random.em.step import Chain, EMSettings, em_step
 from jaxpanel.numerics.backend import Array, PyTree, each, namespace, select, while_loop
 from jaxpanel.numerics.implicit import stop_gradient
@@ -81,7 +81,7 @@ def run_em(
     return run._replace(status=xp.where(hopeless, status, run.status))
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     method: EMSettings, batches: Sequence[UnitBatch], basis: Array, limit: Array, run: Run
 ) -> Run:
