@@ -56,6 +56,7 @@ def assert_agreement(fit, method, levels, bounded=()):
             np.testing.assert_array_equal(pvalues < 1 - level, excluded, f"{name} at {level}")
 
 
+@pytest.mark.slow
 def test_a_slope_is_not_accepted_at_another_solution_of_the_moments():
     fit = fit_panel("Fatalities")
     row = fit.tidy().loc["year"]
@@ -70,6 +71,7 @@ def test_an_index_interval_does_not_step_over_a_zero_that_is_rejected():
     assert (table.p_value < 0.05).all() and (table.conf_high < 0).all()
 
 
+@pytest.mark.slow
 def test_the_single_index_agrees_where_a_level_falls_between_two_peaks():
     assert_agreement(fit_panel("Fatalities"), "adjusted", [0.99], PANELS["Fatalities"][2])
 

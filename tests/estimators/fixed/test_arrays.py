@@ -37,6 +37,7 @@ def test_known_figures():
     np.testing.assert_allclose(slopes.extras["uncorrected"][3], slopes.params[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 def test_arrays_equal_data_frames_with_gaps_weights_and_more_periods_than_columns():
     data = trend_frame().assign(w=lambda f: 1 + f["id"] % 2, o=lambda f: np.cos(f.index))
@@ -90,6 +91,7 @@ def test_bad_options_are_refused():
         jp.FixedEffects(LOGIT, False, "iterated").estimate_with_margins(PANEL, corrections=[None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [jp.FixedEffects(LOGIT, True, "jackknife"), jp.Conditional(LOGIT, trend=True)]
 )

@@ -88,6 +88,7 @@ def with_noise(draw, units=2_000):
     return pd.DataFrame({**frame, "y": draw(rng, 0.5 + x / 2 + effect)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "draw", "truth"),
     [

@@ -84,6 +84,7 @@ def test_too_few_rows_are_a_status(rows):
     assert esl(*draw(), mask=np.arange(N) < rows).status == jp.Status.NO_INFORMATION
 
 
+@pytest.mark.slow
 def test_batched_equals_looped():
     samples = [draw(seed) for seed in range(3)]
     batch = jax.vmap(esl)(*(np.stack(arrays) for arrays in zip(*samples, strict=True)))

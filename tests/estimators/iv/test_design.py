@@ -161,6 +161,7 @@ def test_an_instrument_with_no_bearing_at_all(data, method):
         jp.iv(MODEL, data, method=method)
 
 
+@pytest.mark.slow
 def test_degenerate_samples_give_a_result_a_flag_or_a_refusal():
     random, outcomes = np.random.default_rng(0), set()
     for _ in range(150):

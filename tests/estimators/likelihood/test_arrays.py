@@ -40,7 +40,10 @@ def test_scores_and_hessians_match_finite_differences(name):
     np.testing.assert_allclose(hessian, numerical_jacobian(lambda r: expand(r)[1], raw), atol=1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("logit" not in name)) for name in MODELS],
+)
 def test_lowers_for_cuda(name):
     model, outcome = MODELS[name]
     assert lowers_for_cuda(model.estimate, make_panel(outcome, units=12))
@@ -193,6 +196,7 @@ def test_lbfgs_takes_over_when_newton_cannot_move():
     assert model.estimate(panel, fallback=True).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "outcome"), [(Cloglog(), "y"), (StudentT(), "output")])
 def test_a_users_family_gets_random_effects(family, outcome):
     model, panel = jp.RandomEffects(family, 64, "trapezoid"), make_panel(outcome)

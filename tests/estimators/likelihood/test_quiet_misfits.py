@@ -60,6 +60,7 @@ def test_poisson_slopes_do_not_depend_on_the_outcomes_units(factor, options):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jp.Pooled, jp.Conditional, jp.FixedEffects])
 def test_tiny_outcomes_and_weights_on_arrays(model):
     panel, estimate = make_panel("count"), model(jp.families.Poisson()).estimate
@@ -116,6 +117,7 @@ def test_a_lag_beside_the_initial_outcome_or_of_a_regressor_is_not_flagged():
         assert not any("lag" in note for note in fit.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periods", [pytest.param(10, marks=pytest.mark.slow), 9])
 @pytest.mark.parametrize("method", ["split-panel", "jackknife"])
 def test_jackknives_in_a_rotating_panel(method, periods):

@@ -22,6 +22,7 @@ def panel():
     return SIMULATE(jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_reaches_the_exact_fit(panel):
     estimate, exact = MODEL.estimate(panel, key=KEY), jp.RandomEffects(LOGIT).estimate(panel)
     gap = np.max(np.abs(estimate.params - exact.params) / exact.std_errors)

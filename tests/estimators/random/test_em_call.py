@@ -80,6 +80,7 @@ def test_groups_of_very_different_sizes():
     assert set(fit.acceptance().nsmallest(20).index) >= {-1, -2}
 
 
+@pytest.mark.slow
 def test_the_plain_step_is_slower_to_the_same_place(fit):
     plain, exact = logit(m_step="plain"), logit(method="quadrature")
     assert_near(plain, exact)

@@ -127,6 +127,7 @@ def test_the_scad_path_thresholds_uncorrelated_t_statistics():
     np.testing.assert_allclose(path, np.where([True, True, True, False], expected, estimate))
 
 
+@pytest.mark.slow
 def test_the_traced_fit_equals_the_data_frame_fit():
     frame = with_gaps(panel_frame())
     fit, expected = MODEL.fit(as_panel(frame)), fit_frame(frame)

@@ -212,6 +212,7 @@ def test_gee_estimates_the_autocorrelation(frame):
     assert np.all(fit.std_errors < fit_frame(with_gaps(frame), working="independent").std_errors)
 
 
+@pytest.mark.slow
 def test_the_alternating_algorithm_is_close_when_x_is_unrelated_to_the_index(fit, frame):
     other = fit_frame(frame, algorithm="alternating")
     assert other.converged
@@ -293,6 +294,7 @@ def test_few_units_for_the_moments_are_flagged_and_too_few_refused(frame):
         fit_frame(frame[frame.id < 3])
 
 
+@pytest.mark.slow
 def test_awkward_samples_give_a_result_that_is_finite_or_flagged(frame):
     rng = np.random.default_rng(3)
     samples = [

@@ -20,6 +20,7 @@ def arrays(frame=FRAME):
     ]
 
 
+@pytest.mark.slow
 def test_agrees_with_the_data_frame_fit():
     # A bump in the intercept makes the search choose some knots.
     frame = FRAME.assign(
