@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from harness import agree, report, run_r, timed
+from harness import agree, in_turns, report, run_r, timed, verdict
 
 import jaxpanel as jp
 
@@ -45,23 +45,18 @@ def panel(units: int) -> pd.DataFrame:
 def growth() -> None:
     """The knot search tries more, and wider, bases in a larger sample, so it is shown apart."""
     for knots in ("bic", 3):
-        seconds = []
-        for units in (1_000, 10_000):
-            options = {
-                "entity": "id",
-                "time": "t",
-                "index": INDEX,
-                "working": "ar1",
-                "knots": knots,
-            }
-            timing = timed(functools.partial(jp.single_index, "y ~ x", panel(units), **options), 3)
+        options = {"entity": "id", "time": "t", "index": INDEX, "working": "ar1", "knots": knots}
+        sizes = (1_000, 10_000)
+        calls = (functools.partial(jp.single_index, "y ~ x", panel(n), **options) for n in sizes)
+        small, large = in_turns(*calls, 3)
+        for units, timing in zip(sizes, (small, large), strict=True):
             agree(timing.result.params, [0.8, 0.5, 0.3, 0.66**0.5], timing.result.std_errors, 4)
             line = f"{units:,} units: {timing.seconds:.3g} s (first call {timing.first:.3g} s)"
-            if knots == "bic":
+            if knots == "bic" and timing is small:
                 line += f"; ratio intervals {timed(timing.result.summary, 0).first:.3g} s more"
             print(f"Single index, knots={knots}, {line}")
-            seconds.append(timing.seconds)
-        print(f"Ten times the units take {seconds[1] / seconds[0]:.1f} times as long")
+        ratio = large.seconds / small.seconds
+        print(f"Ten times the units take {ratio:.1f} times as long{verdict(12, ratio <= 12)}")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Fixed-effects probit against pyfixest, the cost of its correction, and memory with trends."""
+"""The cost of correcting a fixed-effects probit, and memory with trends."""
 
 import json
 import warnings
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import agree, in_new_process, peak_gigabytes, report, timed
-from panels import REGRESSORS, RIGHT, make_frame
+from harness import in_new_process, peak_gigabytes, timed
+from panels import RIGHT, make_frame
 
 import jaxpanel as jp
 
@@ -19,8 +19,7 @@ def fit(df: pd.DataFrame, **options: Any) -> Any:
     return result
 
 
-def against_pyfixest(df: pd.DataFrame) -> None:
-    ours = timed(lambda: fit(df), 9)
+def correction(df: pd.DataFrame) -> None:
     calls = (lambda: fit(df), lambda: fit(df, bias_correction="analytical"))
     corrected = timed(calls[1], 9)
     # The two are close, so they take turns: a drift in the machine's speed then hits both.
@@ -31,17 +30,6 @@ def against_pyfixest(df: pd.DataFrame) -> None:
         f"{corrected.first:.3g} s), {extra:.0%} more (target 50%: "
         f"{'met' if extra <= 0.5 else 'MISSED'})"
     )
-    try:
-        import pyfixest
-    except ImportError:
-        print("  pyfixest: skipped, it is not installed")
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it announces the units that it drops
-        formula = f"probit ~ {RIGHT} | id"
-        peer = timed(lambda: pyfixest.feglm(formula, df, family="probit", vcov="iid"), 3)
-    gap = agree(ours.result.params, peer.result.coef()[REGRESSORS], ours.result.std_errors)
-    report("Fixed-effects probit, 10,000 x 10 x 10", ours, "pyfixest", peer.seconds, gap, 8)
 
 
 def measure(units: int) -> None:
@@ -54,7 +42,7 @@ def measure(units: int) -> None:
 
 
 def main() -> None:
-    against_pyfixest(make_frame())
+    correction(make_frame())
     seconds, memory = in_new_process("import fixed_effects; fixed_effects.measure(100_000)")
     print(
         f"Corrected probit with trends, 1,000,000 rows: {seconds:.3g} s; peak {memory:.2f} GB "

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-#: Every comparison made in this process, for the chart.
+#: The like-for-like comparisons that this process has made, for the chart.
 ROWS: list[dict[str, Any]] = []
 
 
@@ -33,6 +33,16 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
         result = function()
         times.append(time.perf_counter() - start)
     return Timing(result, times[0], float(np.median(times[1:] or times)))
+
+
+def in_turns(ours: Callable[[], Any], peer: Callable[[], Any], turns: int) -> tuple[Timing, Timing]:
+    """Time two calls in turn, so that a drift in the machine's speed hits both."""
+    rounds = [(timed(ours, 3), timed(peer, 0)) for _ in range(turns + 1)]
+    first, second = (
+        own[0]._replace(seconds=float(np.median([timing.seconds for timing in own[1:]])))
+        for own in zip(*rounds, strict=True)
+    )
+    return first, second
 
 
 def run_r(packages: list[str], code: str, data: pd.DataFrame, limit: float = 120) -> Any:
@@ -87,12 +97,14 @@ def agree(ours: Any, theirs: Any, std_errors: Any, limit: float = 0.02) -> float
 def report(
     work: str, ours: Timing, peer: str, seconds: float, gap: float, target: float = 0
 ) -> None:
-    """Print and record one comparison."""
+    """Print one comparison."""
     ratio = seconds / ours.seconds
-    verdict = f" (target {target:g}: {'met' if ratio >= target else 'MISSED'})" if target else ""
     print(
         f"{work}: {ours.seconds:.3g} s (first call {ours.first:.3g} s); {peer} {seconds:.3g} s; "
-        f"ratio {ratio:.1f}{verdict}; answers within {gap:.1g} SE",
+        f"ratio {ratio:.1f}{verdict(target, ratio >= target)}; answers within {gap:.1g} SE",
         flush=True,
     )
-    ROWS.append({"work": work, "peer": peer, "ratio": ratio, "target": target})
+
+
+def verdict(target: float, met: bool) -> str:
+    return f" (target {target:g}: {'met' if met else 'MISSED'})" if target else ""

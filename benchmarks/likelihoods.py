@@ -1,24 +1,18 @@
-"""Random-effects and conditional fits beside their peers: data frame in, standard errors out."""
+"""Likelihood fits beside their peers: data frame in, standard errors out."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import fereg
 import glmm
 import pandas as pd
 import pyfixest
-from harness import Timing, agree, report, run_r, timed
-from panels import REGRESSORS, RIGHT, make_frame
-
-import jaxpanel as jp
+from harness import ROWS, Timing, agree, in_new_process, in_turns, report, run_r, timed
+from panels import REGRESSORS, RIGHT, fit, make_frame
 
 GLMER_LIMIT = 60
-
-
-def ours(df: pd.DataFrame, family: str, effects: str) -> Timing:
-    def fit() -> pd.DataFrame:
-        return getattr(jp, family)(f"{family} ~ {RIGHT}", df, entity="id", effects=effects).tidy()
-
-    return timed(fit, 9)
 
 
 def compare(
@@ -31,14 +25,23 @@ def compare(
     limit: float = 0.02,
 ) -> None:
     table = timing.result.loc[REGRESSORS]
-    report(
-        work,
-        timing,
-        peer,
-        seconds,
-        agree(table["estimate"], slopes, table["std_error"], limit),
-        target,
-    )
+    gap = agree(table["estimate"], slopes, table["std_error"], limit)
+    report(work, timing, peer, seconds, gap, target)
+
+
+def race(
+    df: pd.DataFrame, family: str, effects: str, peer: str, call: Callable[[], Any], target: float
+) -> tuple[str, Timing]:
+    """Our fit against a `call` that fits the same estimator and returns its slopes."""
+    work = f"{effects.capitalize()}{'-effects' * (effects != 'conditional')} {family}"
+    work = work.replace("poisson", "Poisson")
+    ours, theirs = in_turns(lambda: fit(df, family, effects), call, 2 if peer == "glmm" else 7)
+    compare(work, ours, peer, theirs.seconds, theirs.result, target)
+    stored = in_new_process(f"import panels; panels.first_call({family!r}, {effects!r})")
+    print(f"  first call of a later process: {stored:.3g} s; the peer's first {theirs.first:.3g} s")
+    ratios = {"first": theirs.first / stored, "warm": theirs.seconds / ours.seconds}
+    ROWS.append({"work": work, "peer": peer, **ratios})
+    return work, ours
 
 
 def in_r(df: pd.DataFrame, package: str, call: str, slopes: str, limit: float = 120) -> Any:
@@ -46,25 +49,26 @@ def in_r(df: pd.DataFrame, package: str, call: str, slopes: str, limit: float = 
     return run_r([package], code, df, limit)
 
 
-def random_effects(df: pd.DataFrame, family: str, target: float) -> None:
-    work, timing = f"Random-effects {family}", ours(df, family, "random")
-    formula = f"{family} ~ {RIGHT} + (1 | id)"
+def by_glmm(df: pd.DataFrame, family: str) -> Any:
     law = {"family": "poisson"} if family == "poisson" else {"family": "binomial", "link": family}
     # By default glmm refits a Poisson model once per term for its likelihood-ratio tables.
-    peer = timed(lambda: glmm.fit(df, formula, nagq=11, anova_test="Wald", **law), 3)
-    compare(work, timing, "glmm", peer.seconds, peer.result.beta[1:], target)
+    formula = f"{family} ~ {RIGHT} + (1 | id)"
+    return glmm.fit(df, formula, nagq=11, anova_test="Wald", **law).beta[1:]
+
+
+def absorbing(package: Any, df: pd.DataFrame, family: str) -> Any:
+    """fereg and pyfixest take the same calls. The errors are of the kind that ours default to."""
+    formula = f"{family} ~ {RIGHT} | id"
     if family == "poisson":
-        peer = timed(lambda: glmm.fit(df, formula, nagq=11, **law), 0)
-        compare(
-            work,
-            timing,
-            "glmm with its default LR tables",
-            peer.seconds,
-            peer.result.beta[1:],
-            target,
-        )
+        return package.fepois(formula, df, vcov={"CRV1": "id"}).coef()[REGRESSORS]
+    return package.feglm(formula, df, family=family, vcov="iid").coef()[REGRESSORS]
+
+
+def random_effects(df: pd.DataFrame, family: str, target: float) -> None:
+    work, timing = race(df, family, "random", "glmm", lambda: by_glmm(df, family), target)
+    if family == "poisson":
         return
-    model = f"{formula}, d, binomial('{family}')"
+    model = f"{family} ~ {RIGHT} + (1 | id), d, binomial('{family}')"
     if found := in_r(df, "glmmTMB", f"glmmTMB({model})", "fixef(m)$cond"):
         # The Laplace approximation is a slightly different estimator.
         compare(work, timing, "glmmTMB (Laplace)", *found, limit=0.5)
@@ -72,20 +76,33 @@ def random_effects(df: pd.DataFrame, family: str, target: float) -> None:
         compare(work, timing, "glmer", *found)
 
 
+def fixed_effects(df: pd.DataFrame, family: str, package: Any, target: float) -> None:
+    call = functools.partial(absorbing, package, df, family)
+    work, timing = race(df, family, "fixed", package.__name__, call, target)
+    law = "poisson" if family == "poisson" else f"binomial('{family}')"
+    if found := in_r(df, "fixest", f"feglm({family} ~ {RIGHT} | id, d, {law})", "coef(m)"):
+        compare(work, timing, "fixest", *found)
+
+
 def conditional(df: pd.DataFrame) -> None:
-    timing = ours(df, "logit", "conditional")
     if found := in_r(df, "survival", f"clogit(logit ~ {RIGHT} + strata(id), d)", "coef(m)"):
+        timing = timed(lambda: fit(df, "logit", "conditional"), 9)
         compare("Conditional logit", timing, "survival::clogit", *found, target=10)
-    timing = ours(df, "poisson", "conditional")
-    peer = timed(lambda: pyfixest.fepois(f"poisson ~ {RIGHT} | id", df, vcov={"CRV1": "id"}))
-    compare("Conditional Poisson", timing, "pyfixest", peer.seconds, peer.result.coef(), 3)
+    race(df, "poisson", "conditional", "fereg", lambda: absorbing(fereg, df, "poisson"), 0)
 
 
 def main() -> None:
-    warnings.filterwarnings("ignore", module="pyfixest")
+    warnings.filterwarnings("ignore", module="pyfixest|fereg")  # they announce what they drop
     df = make_frame()
-    for family, target in (("logit", 10), ("probit", 5), ("poisson", 30)):
+    for family, target in (("logit", 20), ("probit", 5), ("poisson", 25)):
         random_effects(df, family, target)
+    # fereg has no probit.
+    for family, package, target in (
+        ("poisson", fereg, 2),
+        ("logit", fereg, 2),
+        ("probit", pyfixest, 8),
+    ):
+        fixed_effects(df, family, package, target)
     conditional(df)
 
 

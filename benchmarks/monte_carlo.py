@@ -1,4 +1,4 @@
-"""A study of the random-effects logit against loops over glmm and glmer, and its memory."""
+"""A study of the random-effects logit against loops over glmm and glmer."""
 
 import json
 import multiprocessing
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Timing, agree, in_new_process, peak_gigabytes, report, run_r
+from harness import Timing, agree, in_new_process, report, run_r
 
 REPS, UNITS, PERIODS, NODES = 4000, 200, 5, 11
 COEFFICIENTS = {"Intercept": 0.2, "x1": 1.0, "x2": -0.5}
@@ -54,12 +54,6 @@ def time_study() -> None:
     print(json.dumps(measured))
 
 
-def measure_memory(reps: int) -> None:
-    """Runs in a new process. The panels are small, to keep 100,000 replications short."""
-    run_study(reps, units=30)
-    print(peak_gigabytes())
-
-
 def fit_glmm(samples: list[Sample]) -> list[np.ndarray]:
     import glmm
 
@@ -103,16 +97,12 @@ def main() -> None:
     def gap(theirs: Any) -> float:
         return agree(study["estimates"][: len(theirs)], theirs, study["std_errors"][: len(theirs)])
 
-    for peer, processes, target in [("a loop over glmm", 1, 8), ("glmm on two processes", 2, 0)]:
+    for peer, processes, target in [("a loop over glmm", 1, 12), ("glmm on two processes", 2, 0)]:
         estimates, seconds = time_glmm(samples, processes)
         report(WORK, ours, peer, seconds, gap(estimates), target)
     if (glmer := time_glmer(samples[:GLMER_REPS])) is not None:
         report(WORK, ours, "a loop over glmer", glmer["seconds"], gap(glmer["estimates"]))
     print(f"  glmm was timed on {GLMM_REPS} of the samples and glmer on {GLMER_REPS}, then scaled")
-
-    for reps in (10_000, 100_000):
-        peak = in_new_process(f"import monte_carlo; monte_carlo.measure_memory({reps})")
-        print(f"Peak memory of {reps:,} replications: {peak:.3f} GB")
 
 
 if __name__ == "__main__":

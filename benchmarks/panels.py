@@ -2,6 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from harness import timed
+
+import jaxpanel as jp
 
 REGRESSORS = [f"x{j}" for j in range(10)]
 RIGHT = " + ".join(REGRESSORS)
@@ -21,3 +24,13 @@ def make_frame(units: int = 10_000, periods: int = 10) -> pd.DataFrame:
         "poisson": rng.poisson(np.exp(index)),
     }
     return pd.DataFrame({**columns, **outcomes}, copy=False)
+
+
+def fit(df: pd.DataFrame, family: str, effects: str) -> pd.DataFrame:
+    return getattr(jp, family)(f"{family} ~ {RIGHT}", df, entity="id", effects=effects).tidy()
+
+
+def first_call(family: str, effects: str) -> None:
+    """Runs in a new process. Imports are left out, as they are for the peers."""
+    df, _ = make_frame(), jp.fit
+    print(timed(lambda: fit(df, family, effects), 0).first)

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import platform
+import tempfile
 from pathlib import Path
 
 import harness
@@ -14,6 +15,8 @@ NAMES = [
     "fixed_effects",
     "varying_coefficient",
     "monte_carlo",
+    "study_memory",
+    "han_li",
     "iv",
     "empirical_likelihood",
     "first_fit",
@@ -22,15 +25,23 @@ NAMES = [
 
 
 def draw(path: Path) -> None:
-    """A bar for each comparison that has a target."""
+    """For each fit, a bar for the first call in a later process, and one for the calls after it."""
     import matplotlib.pyplot as plt
 
-    rows = [row for row in harness.ROWS if row["target"]][::-1]
-    _, ax = plt.subplots(figsize=(8, 0.9 + 0.42 * len(rows)), layout="constrained")
-    labels = [f"{row['work']}\nagainst {row['peer']}" for row in rows]
-    bars = ax.barh(labels, [row["ratio"] - 1 for row in rows], left=1, height=0.6)
-    ax.bar_label(bars, [f"{row['ratio']:.0f}×" for row in rows], padding=3)
-    ax.set(xscale="log", xlabel="The peer's time over jaxpanel's")
+    rows = harness.ROWS[::-1]
+    _, ax = plt.subplots(figsize=(8, 1.2 + 0.55 * len(rows)), layout="constrained")
+    for shift, key, label in (
+        (0.2, "first", "First call of a process"),
+        (-0.2, "warm", "Later calls"),
+    ):
+        places = [j + shift for j in range(len(rows))]
+        bars = ax.barh(places, [row[key] - 1 for row in rows], 0.38, left=1, label=label)
+        ax.bar_label(bars, [f"{row[key]:.1f}×" for row in rows], padding=3, fontsize=8)
+    ax.set_yticks(range(len(rows)), [f"{row['work']}\nagainst {row['peer']}" for row in rows])
+    ax.set(xscale="log", xlim=(0.1, 50), xlabel="The peer's time over jaxpanel's")
+    ax.set_xticks([0.2, 0.5, 1, 2, 5, 10, 20], ["0.2", "0.5", "1", "2", "5", "10", "20"])
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.legend(loc="lower right", frameon=False)
     ax.tick_params(axis="y", labelsize=8, length=0)
     ax.spines[["top", "right"]].set_visible(False)
     plt.savefig(path, dpi=110)
@@ -50,9 +61,11 @@ def main() -> None:
         f"Python {platform.python_version()}, jax {jax.__version__}, {device}, "
         f"{os.cpu_count()} cores"
     )
-    for name in arguments.names or NAMES:
-        print(f"\n{name}", flush=True)
-        importlib.import_module(name).main()
+    # The store starts empty, so that a first call includes compiling unless it says otherwise.
+    with tempfile.TemporaryDirectory() as os.environ["JAXPANEL_STORE"]:
+        for name in arguments.names or NAMES:
+            print(f"\n{name}", flush=True)
+            importlib.import_module(name).main()
     if arguments.chart:
         draw(arguments.chart)
 
