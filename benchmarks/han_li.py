@@ -14,7 +14,8 @@ print(time.perf_counter() - start)
 
 
 def main() -> None:
-    print(f"Compiling, and two replications of each cell: {in_new_process(PROCESS):.0f} s")
+    cold, stored = in_new_process(PROCESS), in_new_process(PROCESS)
+    print(f"Two replications of each cell: {cold:.0f} s compiling, {stored:.1f} s from the store")
 
 
 if __name__ == "__main__":

@@ -88,6 +88,7 @@ def main() -> None:
     if study["failed"] or not 0.93 <= low <= high <= 0.97:
         raise SystemExit("Coverage must be within 0.93 to 0.97, and no fit may fail.")
 
+    stored = in_new_process(f"import monte_carlo; print(monte_carlo.run_study({REPS})[1])")
     ours = Timing(None, study["seconds"], study["seconds"])
     unit = np.repeat(np.arange(UNITS), PERIODS).astype(str)
     samples = [
@@ -100,6 +101,8 @@ def main() -> None:
     for peer, processes, target in [("a loop over glmm", 1, 12), ("glmm on two processes", 2, 0)]:
         estimates, seconds = time_glmm(samples, processes)
         report(WORK, ours, peer, seconds, gap(estimates), target)
+        if processes == 1:
+            print(f"  stored, in a later process: {stored:.3g} s; ratio {seconds / stored:.1f}")
     if (glmer := time_glmer(samples[:GLMER_REPS])) is not None:
         report(WORK, ours, "a loop over glmer", glmer["seconds"], gap(glmer["estimates"]))
     print(f"  glmm was timed on {GLMM_REPS} of the samples and glmer on {GLMER_REPS}, then scaled")

@@ -10,6 +10,7 @@ import inspect
 import io
 import os
 import pickle
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -69,11 +70,11 @@ class Form(NamedTuple):
 
 
 class Executable(NamedTuple):
-    """Machine code from arrays to arrays. One that `calls_out` runs LAPACK or Python too."""
+    """Machine code from arrays to arrays. `calls_out` lists its calls to LAPACK or to Python."""
 
     code: Callable[..., Sequence[Array]]
     result: Form
-    calls_out: bool = False
+    calls_out: str = ""
 
 
 def compiled(function: Function) -> Function:
@@ -110,35 +111,57 @@ def _executable(
     function: Callable[..., Any], forms: tuple[Form, ...], run: Run | None, settings: Any
 ) -> Executable:
     slots = [leaf for form in forms for leaf in form.leaves if type(leaf) is _Slot]
-    key = _key(function, *forms, run=run)
+    shapes = [jax.ShapeDtypeStruct(s.shape, s.dtype, weak_type=s.weak_type) for s in slots]
+
+    def on_arrays(*arrays: Array) -> PyTree:
+        waiting = iter(arrays)
+        return inspect.unwrap(function)(*(arg for form in forms for arg in form.filled(waiting)))
+
+    return load_or_compile(
+        function.__name__, _key(function, *forms, run=run), run, on_arrays, lambda: shapes
+    )
+
+
+def load_or_compile(
+    name: str,
+    key: bytes,
+    run: Run | None,
+    function: Callable[..., PyTree],
+    examples: Callable[[], Sequence[Any]],
+    tracing: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
+) -> Executable:
+    """The program stored under `key`, else `function` compiled for arrays like the `examples`."""
     folder = store.usable_folder() if key and jax.default_device.value is None else None
     if folder and (entry := store.load(folder, key)):
         with contextlib.suppress(Exception):
-            return _unpacked(entry, len(slots))
+            return _unpacked(*entry)
     results = []
 
-    def on_arrays(*arrays: Array) -> list[Array]:
-        waiting = iter(arrays)
-        args = (arg for form in forms for arg in form.filled(waiting))
-        result, values = Form.split(inspect.unwrap(function)(*args))
-        results.append(result)
+    def flat(*arrays: Array) -> list[Array]:
+        result, values = Form.split(function(*arrays))
+        results.append((len(arrays), result))
         return values
+
+    def lower() -> Any:
+        with tracing():
+            return jax.jit(flat).lower(*examples())
 
     # A program that came out of JAX's own cache is stored without its machine code. Under a new
     # name it cannot come from there.
-    on_arrays.__name__ = function.__name__ + (f"_{os.urandom(6).hex()}" if folder else "")
-    shapes = (jax.ShapeDtypeStruct(s.shape, s.dtype, weak_type=s.weak_type) for s in slots)
-    code, text = compile_for(run, lambda: jax.jit(on_arrays).lower(*shapes))
+    flat.__name__ = name + (f"_{os.urandom(6).hex()}" if folder else "")
+    code, text = compile_for(run, lower)
+    inputs, result = results[0]
+    calls_out = "\n".join(re.findall(r"custom_call.*", text))
     # Only lowering sets up what such a call needs, so a later process could not run it.
-    calls_out = "custom_call" in text
     if folder and not calls_out and store.usable_folder():  # the source may have changed since
         with contextlib.suppress(Exception):
-            store.save(folder, key, (serialize_executable.serialize(code)[0], results[0].outline))
-    return Executable(code, results[0], calls_out)
+            content = serialize_executable.serialize(code)[0]
+            store.save(folder, key, (content, inputs, result.outline))
+    return Executable(code, result, calls_out)
 
 
-def _unpacked(entry: tuple[bytes, PyTree], inputs: int) -> Executable:
-    content, result = entry[0], Form.split(entry[1])[0]
+def _unpacked(content: bytes, inputs: int, outline: PyTree) -> Executable:
+    result = Form.split(outline)[0]
     outputs = sum(type(leaf) is _Slot for leaf in result.leaves)
     trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
     devices = jax.local_devices()[:1]
@@ -153,12 +176,16 @@ def _is_bound(array: Array) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _key(function: Callable[..., Any], *forms: Form, run: Run | None = None) -> bytes:
-    """Bytes that determine the program given the package's source, or none if other code enters."""
+    return store_key(function, [form.outline for form in forms], run)
+
+
+def store_key(*parts: Any) -> bytes:
+    """Bytes that determine a program given the package's source, or none if other code enters."""
     file = io.BytesIO()
     pickler = _OwnCode(file)
     pickler.fast = True  # so that the bytes do not depend on which equal objects are identical
     try:
-        pickler.dump((function, [form.outline for form in forms], run))
+        pickler.dump(parts)
     except Exception:  # a user's object may refuse in any way
         return b""
     return file.getvalue()
@@ -168,6 +195,11 @@ class _OwnCode(pickle.Pickler):
     """Pickles by name the package's classes and functions, and refuses everyone else's."""
 
     def reducer_override(self, item: Any) -> Any:
+        # Which function these wrap is checked in its turn.
+        if isinstance(item, functools.partial):
+            return tuple, (("partial", item.func, item.args, item.keywords),)
+        if isinstance(item, eqx.Module) and hasattr(item, "__func__"):
+            return tuple, (("method", item.__self__, item.__func__),)  # type: ignore[attr-defined]
         code = item if isinstance(item, type) or inspect.isroutine(item) else type(item)
         package = code.__module__.partition(".")[0]
         if package not in _PLAIN_MODULES and (package != "jaxpanel" or _is_patched(code)):

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.estimate import Estimate
+from jaxpanel.engine.programs import load_or_compile, store_key
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo import cpu, widths
 from jaxpanel.montecarlo.plan import Cell, Experiment, Function, arguments, within
 from jaxpanel.montecarlo.records import RAISED, Layout, Records, as_estimate, fields
 from jaxpanel.numerics.backend import Array, PyTree
-from jaxpanel.numerics.compiler import compile_for
+from jaxpanel.numerics.compiler import Run
 
-#: The most replications, and the most numbers, that one call returns.
-_MOST_ROWS, _MOST_VALUES = 1024, 2**20
+#: The most numbers that one call returns.
+_MOST_VALUES = 2**20
 #: A call that raises loses all its lanes, so one that can has at most this share of those so far.
 _AT_RISK = 0.05
 _UNTRACEABLE = (
@@ -173,24 +174,29 @@ class Program:
             return ready[width]
 
     def _compile(self, width: int, device: Any) -> _Executable:
-        def lower() -> Any:
-            with _TRACING, _pinned_draws():
-                steps = max(min(_MOST_ROWS, _MOST_VALUES // self._columns()) // width, 1)
-                blank = np.zeros((steps * width, 1 + len(self._keyed), 2), np.uint32), np.int32(0)
-                keys, count = jax.device_put(blank, device)
-                return jax.jit(self.loop, static_argnums=2).lower(keys, count, width)
+        def examples() -> Any:
+            steps = max(min(widths.WIDEST, _MOST_VALUES // self._columns()) // width, 1)
+            keys = np.zeros((steps * width, 1 + len(self._keyed), 2), np.uint32)
+            return jax.device_put((keys, np.int32(0)), device)
 
-        on_cpu = device.platform == "cpu"
-        call, text = compile_for("study" if on_cpu else None, lower)
-        turn = cpu.turn(text) if on_cpu else widths.turn(device)
-        return _Executable(call, call.out_info.shape[0], width, turn, "callback" in text)
+        def run(keys: Array, count: Array) -> tuple[Array, Layout]:
+            return self.loop(keys, count, width), self._layout
+
+        on_cpu, own = device.platform == "cpu", self._experiment
+        storable = on_cpu and device == jax.local_devices()[0]
+        key = store_key(own.simulate, own.estimators, self._cell, width) if storable else b""
+        tuning: Run | None = "study" if on_cpu else None
+        call, result, calls_out = load_or_compile("loop", key, tuning, run, examples, _tracing)
+        rows, self._layout = result.outline
+        turn = cpu.turn(calls_out) if on_cpu else widths.turn(device)
+        return _Executable(call, rows.shape[0], width, turn, "callback" in calls_out)
 
     def _call(self, reps: Sequence[int], executable: _Executable) -> np.ndarray:
         # Spare lanes repeat a real replication, so they cannot be the slowest.
         spare = executable.capacity - len(reps)
         keys = np.pad(self.keys(reps), [(0, spare), (0, 0), (0, 0)], mode="edge")
         with executable.turn:
-            return np.asarray(executable.call(keys, np.int32(len(reps))))[: len(reps)]
+            return np.asarray(executable.call(keys, np.int32(len(reps)))[0])[: len(reps)]
 
     def _guarded(self, reps: Sequence[int], executable: _Executable, device: Any) -> np.ndarray:
         """`_call`, with an error from a host callback charged to the fits that raise it."""
@@ -228,6 +234,12 @@ class Program:
         except Exception as error:
             error.add_note(f"Raised by {culprit}{within(self._cell)}.")
             raise
+
+
+@contextlib.contextmanager
+def _tracing() -> Iterator[None]:
+    with _TRACING, _pinned_draws():
+        yield
 
 
 def _pinned_draws() -> contextlib.AbstractContextManager[Any]:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
+#: The most replications in one call.
 WIDEST = 1024
 #: The share of an accelerator's memory that one call may take. It runs one call at a time.
 MEMORY_SHARE = 0.4

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.plan import Cell, Experiment
 from jaxpanel.montecarlo.program import Batch, Program
+from jaxpanel.numerics.devices import local_devices
 from jaxpanel.numerics.threads import cores
 
 
@@ -54,7 +54,7 @@ class Threads:
     def __init__(
         self, experiment: Experiment, cells: Sequence[Cell], width: int | None, count: int | None
     ) -> None:
-        devices = _local_devices()
+        devices = local_devices()
         # An accelerator's second thread prepares a batch while the first one's runs.
         usual = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         self._count, self._seats = count or usual, _Seats(devices)
@@ -147,12 +147,4 @@ def _worker_slot(token: str, cell: int) -> list[Program]:
 
 @functools.cache
 def _worker_seats() -> _Seats:
-    return _Seats(_local_devices())
-
-
-def _local_devices() -> list[Any]:
-    """Every local device, unless the caller has chosen one with `jax.default_device`."""
-    chosen = jax.default_device.value
-    if chosen is None:
-        return jax.local_devices()
-    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+    return _Seats(local_devices())

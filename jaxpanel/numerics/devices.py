@@ -1,14 +1,22 @@
-"""Where a data-frame fit keeps its arrays."""
+"""The devices on which programs run."""
+
+from typing import Any
 
 import jax
 
 from jaxpanel.numerics.backend import PyTree
 
 
-def platform() -> str:
-    """That of the device on which programs run, which `jax.default_device` may have chosen."""
+def local_devices() -> list[Any]:
+    """Every local device, unless the caller has chosen one with `jax.default_device`."""
     chosen = jax.default_device.value
-    return getattr(chosen, "platform", chosen) or jax.default_backend()
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+
+
+def platform() -> str:
+    return str(local_devices()[0].platform)
 
 
 def on_cpu() -> bool:

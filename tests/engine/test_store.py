@@ -249,3 +249,35 @@ for folder in ("off", {str(folder)!r}):
 """
     values = in_new_process(code).split() + in_new_process(fit).split()
     assert list(map(float, values)) == pytest.approx([special.log_expit(1.0)] * 3)
+
+
+def study(estimator, slope=1.0):
+    """A study's estimates, and whether it had to be compiled."""
+    simulate = jp.simulators.panel(jp.families.Logit(), {"x": slope}, N=20, T=2)
+    with compilations() as seen:
+        found = jp.monte_carlo(simulate, estimator, simulate.coefficients, reps=3, progress=False)
+    return found.tidy()["estimate"].tolist(), any("loop" in name for name in seen)
+
+
+def test_a_study_of_the_packages_own_parts_is_stored():
+    def estimator(iterations):
+        return functools.partial(jp.Pooled(jp.families.Logit()).estimate, max_iterations=iterations)
+
+    first, compiled = study(estimator(50))
+    assert compiled and study(estimator(50)) == (first, False)
+    other, compiled = study(estimator(50), slope=-1.0)
+    assert compiled and other != first
+
+
+def test_a_study_with_a_users_function_is_never_stored(folder):
+    for factor in (1.0, 2.0):
+        estimator = functools.partial(lambda panel, k: k + 0 * panel.y[0, 0], k=factor)
+        assert study(estimator) == ([factor] * 3, True)
+    assert not list(folder.glob("*"))
+
+
+def test_the_key_tells_apart_what_a_method_or_a_partial_holds():
+    logit, probit = jp.Pooled(jp.families.Logit()), jp.Pooled(jp.families.Probit())
+    robust = functools.partial(logit.estimate, cov="robust")
+    keys = [programs.store_key(f) for f in (logit.estimate, logit.loglik, probit.estimate, robust)]
+    assert all(keys) and len(set(keys)) == 4

@@ -56,7 +56,7 @@ class Machine:
             call.memory_analysis = executable.call.memory_analysis
             return executable._replace(call=call)
 
-        monkeypatch.setattr("jaxpanel.montecarlo.workers._local_devices", lambda: self.devices)
+        monkeypatch.setattr("jaxpanel.montecarlo.workers.local_devices", lambda: self.devices)
         monkeypatch.setattr(program.jax, "device_put", lambda tree, device=None: put(tree))
         monkeypatch.setattr(Program, "_compile", compiling)
 

@@ -9,6 +9,7 @@ from scipy import interpolate
 from single_index_data import INDEX, THETA, fit_frame, panel_frame, with_gaps
 
 import jaxpanel as jp
+from jaxpanel.estimators.single_index import pilot
 
 TRUTH = np.r_[0.8, THETA]
 
@@ -389,3 +390,11 @@ def test_a_coefficient_that_rests_on_a_few_rows_is_flagged(frame, change, messag
     with pytest.warns(jp.JaxpanelWarning):
         fit = fit_frame(frame.eval(change))
     assert any(message in note for note in fit.notes)
+
+
+def test_a_large_sample_finds_the_same_peak_from_a_part_of_itself(frame, fit, monkeypatch):
+    parts, peaks = [], pilot._peaks
+    monkeypatch.setattr(pilot, "_LARGE", 60)
+    monkeypatch.setattr(pilot, "_peaks", lambda *args: parts.append(args) or peaks(*args))
+    assert_same(fit_frame(frame), fit)
+    assert parts
