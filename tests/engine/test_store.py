@@ -270,9 +270,11 @@ def test_a_study_of_the_packages_own_parts_is_stored():
 
 
 def test_a_study_with_a_users_function_is_never_stored(folder):
-    for factor in (1.0, 2.0):
-        estimator = functools.partial(lambda panel, k: k + 0 * panel.y[0, 0], k=factor)
-        assert study(estimator) == ([factor] * 3, True)
+    def first_cell(panel, factor):
+        return factor * panel.X[0, 0]
+
+    (once, _), (twice, compiled) = (study(functools.partial(first_cell, factor=k)) for k in (1, 2))
+    assert compiled and twice == [2 * value for value in once]
     assert not list(folder.glob("*"))
 
 
