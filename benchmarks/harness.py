@@ -35,9 +35,11 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(result, times[0], float(np.median(times[1:] or times)))
 
 
-def in_turns(ours: Callable[[], Any], peer: Callable[[], Any], turns: int) -> tuple[Timing, Timing]:
+def in_turns(
+    ours: Callable[[], Any], peer: Callable[[], Any], turns: int, repeats: int = 3
+) -> tuple[Timing, Timing]:
     """Time two calls in turn, so that a drift in the machine's speed hits both."""
-    rounds = [(timed(ours, 3), timed(peer, 0)) for _ in range(turns + 1)]
+    rounds = [(timed(ours, repeats), timed(peer, 0)) for _ in range(turns + 1)]
     first, second = (
         own[0]._replace(seconds=float(np.median([timing.seconds for timing in own[1:]])))
         for own in zip(*rounds, strict=True)
@@ -49,6 +51,11 @@ def run_r(packages: list[str], code: str, data: pd.DataFrame, limit: float = 120
     """Run R `code` on the frame `d` and return its last value; None if R cannot, or is too slow."""
     if shutil.which("Rscript") is None:
         print(f"  {packages[0]}: skipped, R is not installed")
+        return None
+    if subprocess.run(
+        ["Rscript", "-e", f"find.package('{packages[0]}')"], capture_output=True
+    ).returncode:
+        print(f"  {packages[0]}: skipped, it is not installed")
         return None
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder, "d.csv"), index=False)

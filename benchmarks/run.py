@@ -13,6 +13,7 @@ import jax
 NAMES = [
     "likelihoods",
     "fixed_effects",
+    "absorbed",
     "varying_coefficient",
     "monte_carlo",
     "study_memory",

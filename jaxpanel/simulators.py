@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.panel import Panel
-from jaxpanel.errors import OptionError, check_count, check_flags, listing, suggestion
+from jaxpanel.errors import OptionError, check_count, check_flags, listed, listing, suggestion
 from jaxpanel.estimators.frontier.arrays import Frontier
 from jaxpanel.estimators.random.arrays import conjugate_density
 from jaxpanel.families.base import Family, check_family_type, check_one_index, overrides
@@ -22,49 +22,43 @@ from jaxpanel.families.unit_density import UnitDensity
 from jaxpanel.families.vectorized import samples
 from jaxpanel.numerics.backend import Array
 
-__all__ = ["Simulator", "frontier", "panel"]
+__all__ = ["Simulator", "frontier", "panel", "two_way"]
 
-_INTERCEPT = "Intercept"
-_DESIGN = ("N", "T", "correlation", "missing")
+_INTERCEPT, _LAG, _INITIAL = "Intercept", "lag(y)", "initial(y)"
+#: A dynamic panel starts this many periods before its first, from an outcome of zero.
+_EARLY = 20
 
 #: (key, index, standard normal unit effect, time, ancillary) -> outcomes
 _Sampler = Callable[[Array, Array, Array, Array, Ancillary], Array]
+#: (two keys, settings, coefficients, ancillary) -> y, X and, if it is at hand, the whole index
+_Draw = Callable[[Array, Mapping[str, Any], Mapping[str, Any], Ancillary], tuple[Array, ...]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Simulator:
-    """Draws a `Panel`, and knows its true parameters. Made by `panel` and `frontier`.
+    """Draws a `Panel`, and knows its true parameters. Made by the functions here.
 
-    `simulator(key, **cell)` is pure. A cell may override `N`, `T`, `correlation`, `missing`, and
-    any coefficient or ancillary parameter by its name.
+    `simulator(key, **cell)` is pure. A cell may override `N`, `T` and the other numbers of the
+    design, and any coefficient or ancillary parameter by its name.
     """
 
-    _outcome: _Sampler
+    _draw: _Draw
     _columns: tuple[str, ...]
     _declared: Declared
     _defaults: Mapping[str, Any]
     _normal_effect: bool
 
     def __call__(self, key: Array, /, **cell: Any) -> Panel:
-        settings = self._settings(cell)
-        units, periods, rho = settings["N"], settings["T"], settings["correlation"]
-        normal_key, outcome_key, mask_key = jax.random.split(key, 3)
-        # One call draws the effect and the regressors, since each call is costly to compile.
-        varying = [name for name in self._columns if name != _INTERCEPT]
-        normals = jax.random.normal(normal_key, (units, 1 + periods * len(varying)))
-        effect, noise = normals[:, :1], normals[:, 1:].reshape(units, periods, len(varying))
-        X = rho * effect[..., None] + (1 - rho**2) ** 0.5 * noise
-        if _INTERCEPT in self._columns:
-            at = self._columns.index(_INTERCEPT)
-            X = jnp.concatenate([X[..., :at], jnp.ones((units, periods, 1)), X[..., at:]], axis=-1)
-        index = X @ jnp.array([settings[name] for name in self._columns], float)
-        time = np.arange(1.0 - periods, 1.0)
+        return self._with_index(key, cell)[0]
+
+    def _with_index(self, key: Array, cell: Mapping[str, Any]) -> tuple[Panel, Array]:
+        settings, keys = self._settings(cell), jax.random.split(key, 3)
         values = jnp.array([settings[name] for name in self._ancillary], float)
-        ancillary = unflatten(self._declared, values)
-        y = self._outcome(outcome_key, index, effect, time, ancillary)
-        if isinstance(settings["missing"], numbers.Real) and settings["missing"] == 0:
-            return Panel(y, X, time=time)
-        return Panel(y, X, jax.random.uniform(mask_key, y.shape) >= settings["missing"], time)
+        slopes = {name: settings[name] for name in self._columns}
+        y, X, index = self._draw(keys[:2], settings, slopes, unflatten(self._declared, values))
+        complete = isinstance(settings["missing"], numbers.Real) and settings["missing"] == 0
+        mask = None if complete else jax.random.uniform(keys[2], y.shape) >= settings["missing"]
+        return Panel(y, X, mask, _times(settings["T"])), index
 
     def truth(self, /, **cell: Any) -> dict[str, float]:
         """The coefficients, then the ancillary parameters, as the matching model orders them."""
@@ -110,7 +104,7 @@ class Simulator:
             need = "at least 0 and below 1"
         elif kind is not None and kind.bounded and not kind.reaches_zero and number <= 0:
             need = "positive"
-        elif kind is not None and kind.bounded and number < 0:
+        elif number < 0 and (name in ("sigma_u", "sigma_t") or (kind is not None and kind.bounded)):
             need = "zero or more"
         else:
             return
@@ -163,16 +157,64 @@ def panel(
     design = {"N": N, "T": T, "correlation": correlation, "missing": missing}
     if distribution != "normal":
         density = conjugate_density(family, distribution)
-        outcome = functools.partial(_closed_form_outcome, density)
-        return _simulator(outcome, coefficients, density.ancillary, ancillary, design, False)
-    if not overrides(family, "sample") and family.support is None:
-        raise OptionError(
-            f"To simulate the family {family.name}, give it sample(key, eta, ancillary) or a "
-            "finite `support`."
-        )
+        draw = functools.partial(_one_way, functools.partial(_closed_form_outcome, density))
+        return _simulator(draw, coefficients, density.ancillary, ancillary, design, False)
+    _check_samples(family)
     declared = NORMAL_EFFECTS.beside(family.ancillary, family.name)
-    outcome = functools.partial(_normal_outcome, family)
-    return _simulator(outcome, coefficients, declared, ancillary, design, True)
+    draw = functools.partial(_one_way, functools.partial(_normal_outcome, family))
+    return _simulator(draw, coefficients, declared, ancillary, design, True)
+
+
+def two_way(
+    family: Family,
+    coefficients: Mapping[str, float],
+    *,
+    N: int = 100,
+    T: int = 14,
+    sigma_u: float = 0.5,
+    sigma_t: float = 0.25,
+    loading: float = 0.5,
+    binary: Sequence[str] = (),
+    missing: float = 0.0,
+    **ancillary: float,
+) -> Simulator:
+    """A simulator of static or dynamic panels with unit and period effects, for `FixedEffects`.
+
+    The other options are those of `panel`.
+
+    Parameters
+    ----------
+    coefficients : dict
+        The columns of X in order, with their coefficients. "Intercept" is a column of ones, and
+        "lag(y)" is the previous outcome, in a process that began 20 periods earlier. With
+        "initial(y)" it begins instead with an outcome that is drawn at an index of zero, as
+        Wooldridge's random-effects model allows. Any other is `loading` times the sum of the two
+        effects, plus a standard normal.
+    sigma_u, sigma_t : float
+        The standard deviations of the normal unit and period effects.
+    binary : list of str
+        Columns that are replaced by whether they are positive.
+
+    Examples
+    --------
+    >>> simulate = jp.simulators.two_way(jp.families.Probit(), {"lag(y)": 0.5, "x": 0.5})
+    >>> panel = simulate(jax.random.key(0))
+    >>> bool(np.all(panel.X[:, 1:, 0] == panel.y[:, :-1]))
+    True
+    """
+    check_family_type(family)
+    check_one_index(family, "The simulator")
+    _check_samples(family)
+    design = {"N": N, "T": T, "sigma_u": sigma_u, "sigma_t": sigma_t}
+    design |= {"loading": loading, "missing": missing}
+    draw = functools.partial(_two_way, family, tuple(listed(binary)))
+    simulator = _simulator(draw, coefficients, family.ancillary, ancillary, design, True)
+    drawn = [name for name in coefficients if name not in (_INTERCEPT, _LAG, _INITIAL)]
+    if unknown := [name for name in listed(binary) if name not in drawn]:
+        raise OptionError(f"binary has {listing(unknown)}, but takes only {listing(drawn, 20)}.")
+    for name in (name for name in drawn if name.startswith(("lag(", "initial("))):
+        raise OptionError(f"The simulator knows {_LAG!r} and {_INITIAL!r}, but not {name!r}.")
+    return simulator
 
 
 def frontier(
@@ -199,12 +241,12 @@ def frontier(
     check_flags(time_decay=time_decay, cost=cost)
     density = Frontier(inefficiency, time_decay, cost)._likelihood.density
     design = {"N": N, "T": T, "correlation": 0.0, "missing": missing}
-    outcome = functools.partial(_closed_form_outcome, density)
-    return _simulator(outcome, coefficients, density.ancillary, ancillary, design, False)
+    draw = functools.partial(_one_way, functools.partial(_closed_form_outcome, density))
+    return _simulator(draw, coefficients, density.ancillary, ancillary, design, False)
 
 
 def _simulator(
-    outcome: _Sampler,
+    draw: _Draw,
     coefficients: Mapping[str, float],
     declared: Declared,
     ancillary: Mapping[str, float],
@@ -219,7 +261,7 @@ def _simulator(
         )
     initial = flatten({name: kind.initial for name, kind in declared.items()})
     starts = dict(zip(entries(declared), initial.tolist(), strict=True))
-    names = [*_DESIGN, *coefficients, *starts]
+    names = [*design, *coefficients, *starts]
     if clashes := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise OptionError(
             f"{listing(clashes)} would name two settings of the simulator. Rename it."
@@ -227,12 +269,77 @@ def _simulator(
     if name := min(ancillary.keys() - starts.keys(), default=None):
         raise OptionError(
             f"This model has no ancillary parameter {name!r}, only {listing(starts, 20)}."
-            f"{suggestion(name, [*starts, *_DESIGN])}"
+            f"{suggestion(name, [*starts, *design])}"
         )
     defaults = {**design, **coefficients, **starts, **ancillary}
-    simulator = Simulator(outcome, tuple(coefficients), declared, defaults, normal_effect)
+    simulator = Simulator(draw, tuple(coefficients), declared, defaults, normal_effect)
     simulator._settings({})
     return simulator
+
+
+def _check_samples(family: Family) -> None:
+    if not overrides(family, "sample") and family.support is None:
+        raise OptionError(
+            f"To simulate the family {family.name}, give it sample(key, eta, ancillary) or a "
+            "finite `support`."
+        )
+
+
+def _times(count: int) -> np.ndarray:
+    return np.arange(1.0 - count, 1.0)
+
+
+def _one_way(
+    outcome: _Sampler,
+    keys: Array,
+    settings: Mapping[str, Any],
+    slopes: Mapping[str, Any],
+    ancillary: Ancillary,
+) -> tuple[Array, ...]:
+    units, periods, rho = settings["N"], settings["T"], settings["correlation"]
+    # One call draws the effect and the regressors, since each call is costly to compile.
+    count = len(slopes) - (_INTERCEPT in slopes)
+    normals = jax.random.normal(keys[0], (units, 1 + periods * count))
+    effect, noise = normals[:, :1], normals[:, 1:].reshape(units, periods, count)
+    X = rho * effect[..., None] + (1 - rho**2) ** 0.5 * noise
+    if _INTERCEPT in slopes:
+        at = list(slopes).index(_INTERCEPT)
+        X = jnp.concatenate([X[..., :at], jnp.ones((units, periods, 1)), X[..., at:]], axis=-1)
+    index = X @ jnp.array(list(slopes.values()), float)
+    return outcome(keys[1], index, effect, _times(periods), ancillary), X, None
+
+
+def _two_way(
+    family: Family,
+    binary: tuple[str, ...],
+    keys: Array,
+    settings: Mapping[str, Any],
+    slopes: Mapping[str, Any],
+    ancillary: Ancillary,
+) -> tuple[Array, ...]:
+    early = 1 if _INITIAL in slopes else _EARLY * (_LAG in slopes)
+    drawn = [name for name in slopes if name not in (_INTERCEPT, _LAG, _INITIAL)]
+    shape = early + settings["T"], settings["N"]
+    first, *noises = jax.random.normal(keys[0], (1 + len(drawn), shape[0] + 1, shape[1] + 1))
+    effect = settings["sigma_u"] * first[:1, 1:] + settings["sigma_t"] * first[1:, :1]
+    columns = {_INTERCEPT: jnp.ones(shape)}
+    for name, noise in zip(drawn, noises, strict=True):
+        values = settings["loading"] * effect + noise[1:, 1:]
+        columns[name] = 1.0 * (values > 0) if name in binary else values
+    known = effect + sum(slopes.get(name, 0.0) * values for name, values in columns.items())
+
+    def advance(past: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, ...]:
+        (last, initial), (key, index, is_initial) = past, now
+        index += slopes.get(_LAG, 0.0) * last + slopes.get(_INITIAL, 0.0) * initial
+        y = samples(family, key, jnp.where(is_initial, 0.0, index), ancillary)
+        return (y, jnp.where(is_initial, y, initial)), (y, index, last, initial)
+
+    is_initial = (np.arange(shape[0]) == 0) & (_INITIAL in slopes)
+    periods = jax.random.split(keys[1], shape[0]), known, is_initial
+    found = jax.lax.scan(advance, (jnp.zeros(shape[1]),) * 2, periods)[1]
+    y, index, columns[_LAG], columns[_INITIAL] = found
+    X = jnp.stack([columns[name][early:].T for name in slopes], axis=-1)
+    return y[early:].T, X, index[early:].T
 
 
 def _normal_outcome(

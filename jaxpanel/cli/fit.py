@@ -12,8 +12,10 @@ from jaxpanel.cli.describe import load
 from jaxpanel.cli.flags import items, read_keywords, scalar
 from jaxpanel.cli.report import Printout, format_of
 from jaxpanel.data.files.request import Wanted, names_in, tidy_name
+from jaxpanel.data.formulas.absorbed import split_absorbed
 from jaxpanel.data.formulas.parsing import split_formula
-from jaxpanel.errors import Notes, OptionError, check_level
+from jaxpanel.data.roles import factors_of
+from jaxpanel.errors import Notes, OptionError, check_level, listed
 from jaxpanel.tables import Table, number
 
 MODELS = {
@@ -54,9 +56,12 @@ def run(args: argparse.Namespace) -> Printout:
 
 def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
     def columns(*roles: str) -> set[str]:
-        return {keywords[role] for role in roles if role in keywords}
+        return {name for role in roles for name in listed(keywords.get(role))}
 
-    left, right = split_formula(args.formula)
+    formula, absorbed = split_absorbed(args.formula) if args.model != "iv" else (args.formula, ())
+    left, right = split_formula(formula)
+    groups = columns("entity", "cluster").union(*(spec.factors for spec in absorbed))
+    groups |= {part for name in columns("cluster") for part in factors_of(name, ())}
     index = keywords.get("index", [])
     terms = [*([index] if isinstance(index, str) else index), *keywords.get("varying", [])]
     regressors, factors = names_in(" + ".join([right, *terms]))
@@ -64,9 +69,10 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
         outcome=set().union(*names_in(left)),
         regressors=regressors | set(terms),  # a name here needs no backticks
         factors=factors | ({args.by} - {None}),
-        groups=columns("entity", "cluster"),
+        groups=groups,
         time=columns("time"),
-        numbers=columns("weights", "offset", "exposure"),
+        numbers=columns("weights", "offset", "exposure")
+        | {s.slope for s in absorbed if s.slope} - columns("time"),
         binary=args.model in ("logit", "probit", "varying-coefficient"),
     )
 

@@ -49,6 +49,12 @@ def _numbers(words: Sequence[str]) -> tuple[Any, ...]:
     return tuple(map(scalar, items(words)))
 
 
+def _columns(text: str) -> str | list[str]:
+    """One name or several. One that has a comma goes in backticks."""
+    names = [name.strip("`") for name in items([text])]
+    return names if len(names) > 1 else tidy_name(text).strip("`")
+
+
 def _knots(words: Sequence[str]) -> Any:
     """A criterion, a count, positions, or one CURVE=... for each curve."""
     if all("=" in word for word in words):
@@ -105,8 +111,9 @@ KEYWORDS = {
     "mundlak": _switch("add the unit means of the regressors that vary within units"),
     "trend": _switch("give each unit its own linear trend"),
     "bias_correction": Flag("for fixed effects"),
+    "bandwidth": Flag("the lags that an analytical correction allows for", "N"),
     "cov": Flag("the kind of standard errors"),
-    "cluster": _column("the column that identifies the clusters"),
+    "cluster": Flag("the columns that identify the clusters", "COLUMN[,COLUMN]", _columns),
     "weights": _column("the column of weights"),
     "weight_type": Flag("what the weights stand for"),
     "offset": _column("added to the index with coefficient one"),

@@ -1,26 +1,30 @@
 """The rows and columns on which a likelihood has a maximum, laid out in batches."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
+from jaxpanel.data.absorbed import Absorbed
+from jaxpanel.data.columns import Columns, note_lost_columns, single_precision
+from jaxpanel.data.estimable import Estimable
 from jaxpanel.data.formulas.terms import Terms
+from jaxpanel.data.omissions import note_omissions
 from jaxpanel.data.outcome import Outcome
 from jaxpanel.data.separation import PerfectPredictor, perfect_predictor
 from jaxpanel.data.used_rows import UsedRows, nested
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.likelihood import Likelihood
-from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.engine.row_map import BatchRows, RowMap, padded_width
 from jaxpanel.errors import DataError, Notes, counted
+from jaxpanel.families.base import Family
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
-from jaxpanel.numerics.backend import Array
-from jaxpanel.numerics.devices import to_device
-from jaxpanel.numerics.linalg import host_product, vanishes, whitening
-from jaxpanel.numerics.threads import in_parallel
+from jaxpanel.numerics.projection import Projection, rounding_size
+from jaxpanel.numerics.separation import BY_REGRESSORS, KEPT, omitted_rows
+from jaxpanel.numerics.status import Status
 
 #: The part of a sample that holds the regressors.
 REGRESSORS = "regressors"
@@ -31,7 +35,9 @@ class Design(UsedRows):
     """The rows that a likelihood fit uses, and the columns that it has `kept`.
 
     With `by_row` each row is its own unit in the likelihood, as in a pooled fit. `effects` are the
-    likelihood's, and `time` holds period numbers if their order matters.
+    likelihood's, and `time` holds period numbers if their order matters. If effects are `absorbed`,
+    the units are the levels of the first term, and if they are `estimated` rows may have weights
+    and clusters of their own. Regressors predict the `separated` rows perfectly.
     """
 
     outcome: Outcome
@@ -39,6 +45,9 @@ class Design(UsedRows):
     effects: Effects
     time: np.ndarray | None
     kept: np.ndarray
+    absorbed: Absorbed = Absorbed()
+    estimated: bool = False
+    separated: np.ndarray | None = None
     predictors: tuple[PerfectPredictor, ...] = ()
     scale: float = 1.0  # see `Likelihood.scale`
     width: int = 0  # the batches are padded to at least this many columns
@@ -57,7 +66,40 @@ class Design(UsedRows):
 
     @property
     def units(self) -> np.ndarray:
+        if self.absorbed:
+            return self.absorbed.terms[0].levels
         return np.arange(len(self.sample)) if self.by_row else self.sample.units
+
+    @property
+    def evenly_weighted(self) -> bool:
+        sample = self.sample
+        return sample.roles.weights is None or nested(sample.units, sample.weights)
+
+    @property
+    def drops_rows(self) -> bool:
+        """Whether rows may be dropped one by one, and not only as whole units."""
+        return self.estimated and (bool(self.sample.roles.absorbed) or not self.evenly_weighted)
+
+    @property
+    def cluster_columns(self) -> dict[str | None, np.ndarray]:
+        roles, written = self.sample.roles, self.absorbed.written
+        if written and roles.entity is None and not roles.cluster:
+            return {written[0].spec._replace(slope=None).label: written[0].levels}
+        return super().cluster_columns
+
+    @property
+    def copies_by_term(self) -> list[np.ndarray | None]:
+        """For each absorbed term, the part of each row's weight that adds nothing to its level.
+
+        That is a sampling weight, or a frequency weight that stands for several entities with
+        levels of their own. It is None where a weight repeats its row.
+        """
+        sample, terms = self.sample, self.absorbed.terms
+        if sample.roles.weights is None:
+            return [None] * len(terms)
+        weights, copied = sample.weights / self.weight_scale, self.evenly_weighted
+        own = [not self.frequencies or (copied and nested(t.levels, sample.units)) for t in terms]
+        return [weights if flag else None for flag in own]
 
     @property
     def periods(self) -> np.ndarray:
@@ -69,7 +111,8 @@ class Design(UsedRows):
         return np.any([np.zeros(len(X), bool), *(p.decides(X) for p in self.predictors)], axis=0)
 
     def outcomes(self, cells: BatchRows) -> Outcomes:
-        time = np.zeros(cells.mask.shape) if self.time is None else self.time[cells.rows]
+        time = self.absorbed.terms[0].slope if self.estimated else self.time
+        time = np.zeros(cells.mask.shape) if time is None else time[cells.rows]
         return Outcomes(self.outcome.y[cells.rows], cells.mask, time)
 
     def row_map(self) -> RowMap:
@@ -77,7 +120,16 @@ class Design(UsedRows):
 
     def batches(self) -> BatchedPanel:
         """The batches of the fit, built again."""
-        return _Columns(self, self.row_map()).batches()
+        return _laid_out(self, self.row_map())[1]()
+
+    def omitted(self, family: Family, regressors: bool = False) -> tuple[np.ndarray, int]:
+        """The kind of each row used, as `omitted_rows` has it, and a status."""
+        weights, y = self.sample.role("weights"), self.outcome.y
+        weights = None if weights is None else weights.to_numpy()
+        repeats = [weights if own is None else None for own in self.copies_by_term]
+        slopes = self.kept & (np.array(self.terms.names, object) != "Intercept")
+        X = self.X.T[slopes] if regressors and slopes.any() else None
+        return omitted_rows(self.absorbed.absorber, family.limit_outcomes(y), self.used, repeats, X)
 
 
 def settle_design(
@@ -91,41 +143,69 @@ def settle_design(
     design, row_map = _informative(design, likelihood, notes)
     extremes = likelihood.family.extremes(design.outcome.y)
     has_level = likelihood.effects.absorbed > 0 or "Intercept" in design.terms.names
-    while extremes.any():
+    while extremes.any() and not _searches_regressors(design, likelihood.family):
         rows, names = np.flatnonzero(design.used), design.terms.names
         found = perfect_predictor(design.X, names, extremes, rows, design.kept, has_level)
         if found is None:
             break
         design, row_map = _informative(_without(design, found, notes), likelihood, notes)
     design = dataclasses.replace(design, scale=float(likelihood.scale(design.outcome.y)))
-    built = _Columns(design, row_map)
-    collinear = design.kept & ~built.kept & ~built.absorbed
-    note_lost_columns(design.terms.names, design.effects, built.absorbed, collinear, notes)
-    design = dataclasses.replace(design, kept=built.kept)
+    rough = likelihood.family.rough_index(design.outcome.y) if design.absorbed.is_crossed else None
+    columns, build = _laid_out(design, row_map, rough, notes)
+    kept, absorbed = design.kept.copy(), np.zeros_like(design.kept)
+    kept[design.kept], absorbed[design.kept] = columns.independent, columns.absorbed
+    _note_lost_columns(design, kept, absorbed, notes)
+    design = dataclasses.replace(design, kept=kept)
     if not design.kept.any() and list(design.terms.names) != ["Intercept"]:
         raise DataError(f"No regressor is left to estimate. {' '.join(notes)}".strip())
-    return design, built.batches
+    return design, build
+
+
+def caution_unsolved(status: int, notes: Notes | None) -> None:
+    if status == Status.UNSOLVED:
+        (Notes() if notes is None else notes).caution(
+            f"Do not rely on this result: {Status.UNSOLVED.message}."
+        )
 
 
 def _check_roles(design: Design) -> None:
     sample, roles = design.sample, design.sample.roles
-    if design.by_row:
+    if design.by_row or design.estimated:
         return
-    if roles.weights is not None and not nested(sample.units, sample.weights):
+    if not design.evenly_weighted:
         raise DataError(
-            f"The weights {roles.weights!r} vary within a unit, which only a pooled fit allows. "
-            "Give each unit one weight, such as its first."
+            f"The weights {roles.weights!r} vary within a unit, which only a pooled or "
+            "fixed-effects fit allows. Give each unit one weight, such as its first."
         )
-    if roles.cluster is not None and not nested(sample.units, sample.clusters):
-        raise DataError(
-            f"Each unit of {roles.entity!r} must lie within one cluster, but some span several "
-            f"values of {roles.cluster!r}. Cluster on a column that is constant within units."
-        )
+    for name, clusters in zip(roles.cluster, sample.clusters, strict=True):
+        if not nested(sample.units, clusters):
+            raise DataError(
+                f"Each unit of {roles.entity!r} must lie within one cluster, but some span several "
+                f"values of {name!r}. Cluster on a column that is constant within units, or use "
+                "effects='fixed' or 'pooled'."
+            )
+
+
+def _searches_regressors(design: Design, family: Family) -> bool:
+    """Whether `_informative_rows` finds what any combination of the regressors separates."""
+    return family.counts and bool(design.sample.roles.absorbed)
+
+
+def _informative_rows(design: Design, family: Family, notes: Notes) -> Design:
+    kinds, status = design.omitted(family, _searches_regressors(design, family))
+    caution_unsolved(status, notes)
+    note_omissions(design.absorbed, family, kinds, notes)
+    used, separated = design.used & (kinds == KEPT), kinds == BY_REGRESSORS
+    if not used.any():
+        raise DataError(f"No row carries information. {' '.join(notes)} Absorb fewer effects.")
+    return dataclasses.replace(design, used=used, separated=separated if separated.any() else None)
 
 
 def _informative(design: Design, likelihood: Likelihood, notes: Notes) -> tuple[Design, RowMap]:
+    if design.drops_rows:
+        design = _informative_rows(design, likelihood.family, notes)
     row_map = design.row_map()
-    if not likelihood.uninformative:
+    if design.drops_rows or not likelihood.uninformative:
         return design, row_map
     found = [likelihood.omissions(design.outcomes(cells)) for cells in row_map.batches]
     kinds = {why: row_map.by_unit([flags[why] for flags in found]) > 0 for why in found[0]}
@@ -162,63 +242,44 @@ def _without(design: Design, predictor: PerfectPredictor, notes: Notes) -> Desig
     return dataclasses.replace(design, used=used, kept=kept, predictors=predictors)
 
 
-class _Columns:
-    """A design's columns in batches, net of the effects, and which of them add to the rank."""
-
-    def __init__(self, design: Design, row_map: RowMap) -> None:
-        columns = design.X.T if design.kept.all() else design.X.T[design.kept]
-        self.design, self.row_map = design, row_map
-        self.outcomes = [design.outcomes(cells) for cells in row_map.batches]
-
-        def net(data: Outcomes, cells: BatchRows) -> np.ndarray:
-            values = design.effects.remove(data, columns.take(cells.rows, axis=1))
-            return values.reshape(-1, cells.rows.size)
-
-        self.chunks = in_parallel(net, self.outcomes, row_map.batches)
-        size, self.absorbed = None, np.zeros(len(design.kept), bool)
-        if design.effects.absorbed:
-            size = np.sqrt(np.einsum("kn,kn->k", columns, columns))
-            left = np.sqrt(sum(np.einsum("kn,kn->k", chunk, chunk) for chunk in self.chunks))
-            self.absorbed[design.kept] = vanishes(left, size)
-        self.root = whitening(self.chunks, int(design.used.sum()), size, _single_precision(columns))
-        self.kept = design.kept.copy()
-        self.kept[design.kept] = np.diagonal(self.root) != 0
-
-    def batches(self) -> BatchedPanel:
-        design, independent, count = self.design, np.diagonal(self.root) != 0, int(self.kept.sum())
-        spare = padded_width(max(count, design.width)) - count
-        basis = np.pad(self.root[:, independent], ((0, 0), (0, spare)))
-        offset, weights = design.sample.offset, design.sample.weights / design.weight_scale
-
-        def build(j: int, data: Outcomes, cells: BatchRows) -> UnitBatch:
-            X = host_product(basis.T, self.chunks[j]).reshape(-1, *cells.mask.shape)
-            self.chunks[j] = None  # so that a large sample is not held twice
-            shift = offset[cells.rows]
-            shift = design.effects.remove(data, shift) if shift.any() else shift
-            return UnitBatch(data, X, shift, weights[cells.rows])
-
-        items = in_parallel(build, range(len(self.chunks)), self.outcomes, self.row_map.batches)
-        return BatchedPanel(to_device(items), basis[independent], design.scale, self.row_map)
+def _laid_out(
+    design: Design, row_map: RowMap, rough: np.ndarray | None = None, notes: Notes | None = None
+) -> tuple[Columns, Callable[[], BatchedPanel]]:
+    """The kept columns, and what builds their batches. Crossed effects start out near `rough`."""
+    columns = design.X.T if design.kept.all() else design.X.T[design.kept]
+    offset, single, size = design.sample.offset, single_precision(columns), None
+    if design.absorbed.is_crossed:
+        target, used = 0.0 if rough is None else rough, 1.0 * design.used
+        projection, size = Projection(design.absorbed.absorber, used), rounding_size(columns, used)
+        # A sum of effects that was stored in single precision is no longer exactly one.
+        size = np.maximum(size, 1e5 * single * np.sqrt(np.einsum("kn,kn->k", columns, columns)))
+        left, status = projection.residuals(np.vstack([columns, target - offset]))
+        columns, offset = left[:-1], target - left[-1]
+        caution_unsolved(status, notes)
+    outcomes = [design.outcomes(cells) for cells in row_map.batches]
+    found = Columns(columns, outcomes, design.effects, row_map, single, size)
+    count = max(int(found.independent.sum()), design.width)
+    # With crossed effects no compiled program sees the regressors, so they need no padding.
+    width = max(count, 1) if design.absorbed.is_crossed else padded_width(count)
+    weights = design.sample.weights / design.weight_scale
+    return found, functools.partial(found.batches, offset, weights, design.scale, width)
 
 
-def _single_precision(columns: np.ndarray) -> np.ndarray:
-    """Which columns show the rounding of Stata's default storage type."""
-    few = columns[:, :: max(columns.shape[1] // 100, 1)].clip(-1e38, 1e38)
-    return np.all(few == few.astype(np.float32), axis=1) & np.any(few * 1024 % 1, axis=1)
-
-
-def note_lost_columns(
-    names: Sequence[str], effects: Effects, absorbed: Array, collinear: Array, notes: Notes
+def _note_lost_columns(
+    design: Design, kept: np.ndarray, absorbed: np.ndarray, notes: Notes
 ) -> None:
-    if lost := [name for name in itertools.compress(names, absorbed) if name != "Intercept"]:
-        how = "constant or linear in time" if effects.trend else "constant"
-        notes.caution(
-            f"Dropped {', '.join(lost)}: {how} within every unit, so the effects absorb it."
-        )
-    reason = "earlier columns" + " and the unit effects" * (effects.absorbed > 0)
-    note_collinear(list(itertools.compress(names, collinear)), notes, reason)
-
-
-def note_collinear(names: Sequence[str], notes: Notes, reason: str = "earlier columns") -> None:
-    if names:
-        notes.caution(f"Dropped {', '.join(names)}: collinear with {reason}.")
+    names, lost, by_unit = (
+        design.terms.names,
+        design.kept & ~kept & ~absorbed,
+        not design.sample.roles.absorbed,
+    )
+    note_lost_columns(names, design.effects, absorbed, lost, notes, by_unit)
+    if (collinear := list(itertools.compress(names, lost))) and design.separated is not None:
+        relations = Estimable.of(
+            design.X, names, kept, design.used, design.absorbed.absorber
+        ).relations
+        if tied := list(itertools.compress(names, kept & relations.any(axis=1))):
+            notes.caution(
+                f"Without the separated rows {', '.join(tied)} cannot be told from "
+                f"{', '.join(collinear)}, so the coefficients there include the dropped ones."
+            )

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.periods import period_numbers
+from jaxpanel.data.periods import period_numbers, whole_periods
 from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes
 
@@ -15,30 +15,72 @@ _SCREEN = 100
 _DISTANCES = (1, 2, 3, 4, -1)
 # With fewer rows than this away from its commonest value, a column could agree by chance.
 _LEAST_EVIDENCE = 10
+_INITIAL = "effects='random' with initial({outcome}) and mundlak=True"
+_CORRECTION = "effects='fixed' with bias_correction='analytical' and bandwidth=1 or 2"
 _HARM = {
-    "random": "The estimates are biased unless each unit's first outcome is a regressor too.",
-    "conditional": "Removing the unit effects then leaves a bias of order 1/T.",
-    "fixed": "That adds a bias of order 1/T, which no bias_correction removes.",
-    "corrected": "The bias correction assumes it is, and may move the estimates the wrong way.",
+    "random": "The estimates are biased unless each unit's first outcome is a regressor too. Add "
+    "initial({outcome}), and pass mundlak=True.",
+    "conditional": "Removing the unit effects then leaves a bias of order 1/T. In a likelihood "
+    f"model use {_CORRECTION}, or {_INITIAL}.",
+    "fixed": "That adds a bias of order 1/T. Pass bias_correction='analytical' with bandwidth=1 "
+    "or 2.",
+    "corrected": "This bias correction assumes it is, and may move the estimates the wrong way. "
+    "Pass bias_correction='analytical' with bandwidth=1 or 2.",
 }
+_LATER = "It holds a later outcome, which no estimator here allows for. Leave it out."
+
+
+def has_lagged_outcome(sample: Sample) -> bool:
+    """Whether the formula asks for a regressor that is made from earlier outcomes."""
+    return any(own.shift.function != "initial" for own in sample.from_outcome.values())
 
 
 def caution_lags(sample: Sample, y: np.ndarray, used: np.ndarray, kind: str, notes: Notes) -> None:
-    """Caution about each lagged outcome among the variables of this `kind` of fit."""
-    lags, has_initial = _lagged_outcomes(sample, y, used)
-    for name in () if has_initial and kind == "random" else lags:
-        notes.caution(
-            f"{name!r} is made from the outcome of another period, as a lag is, so it is not "
-            f"strictly exogenous. {_HARM[kind]}"
+    """Caution about each lagged outcome among the variables, unless this `kind` of fit allows it.
+
+    That is "pooled", one of `_HARM`, or "dynamic" for a correction that allows for lags.
+    """
+    written = {n: own for n, own in sample.from_outcome.items() if own.shift.function != "initial"}
+    outcome = sample.outcome.name
+    if kind == "pooled":
+        if written:
+            notes.append(
+                f"If units differ in ways that last, {next(iter(written))} picks that up too. To "
+                f"tell the two apart, use {_INITIAL.format(outcome=outcome)}."
+            )
+        return
+    found, has_initial = _lagged_outcomes(sample, y, used)
+    found |= {name: own.uses("lead") for name, own in written.items()}
+    has_initial |= len(written) < len(sample.from_outcome)
+    allowed = kind == "dynamic" or (kind == "random" and has_initial)
+    for name, is_later in found.items():
+        if is_later or not allowed:
+            notes.caution(
+                f"{name!r} is made from the outcome of another period, as a lag is, so it is not "
+                f"strictly exogenous. {_LATER if is_later else _HARM[kind].format(outcome=outcome)}"
+            )
+    if written and allowed and kind == "random" and not _start_together(sample, used):
+        notes.append(
+            "Units start at different dates or have gaps, so one equation for the effect given "
+            "the first outcome is only an approximation."
         )
 
 
-def _lagged_outcomes(sample: Sample, y: np.ndarray, used: np.ndarray) -> tuple[list[str], bool]:
+def _start_together(sample: Sample, used: np.ndarray) -> bool:
+    """Whether all units start in one period, and none skips any."""
+    periods, units = whole_periods(sample.periods("A lag"), sample.roles.time), sample.units[used]
+    since = periods[used] - periods[used].min()
+    return bool(np.all(since < np.bincount(units)[units]))
+
+
+def _lagged_outcomes(
+    sample: Sample, y: np.ndarray, used: np.ndarray
+) -> tuple[dict[str, bool], bool]:
     """The variables that rise or fall with, and only with, the unit's outcome some periods away.
 
     That covers a lag under any name, coding or increasing transformation. Without a time column,
-    the order of the rows stands for time. Also returns whether a lag's first value in each unit is
-    a variable too.
+    the order of the rows stands for time. Each name comes with whether that outcome is a later one.
+    Also returns whether a lag's first value in each unit is a variable too.
     """
     rows = np.flatnonzero(used)
     rows = rows[np.cumsum(np.bincount(sample.units[rows]))[sample.units[rows]] <= _ROWS]
@@ -52,10 +94,11 @@ def _lagged_outcomes(sample: Sample, y: np.ndarray, used: np.ndarray) -> tuple[l
     steps, counts = np.unique(np.diff(clock)[np.diff(units) == 0], return_counts=True)
     names = list(dict.fromkeys(name for terms in sample.terms.values() for name in terms.variables))
     if not len(steps) or not names:
-        return [], False
+        return {}, False
     values = np.stack([_numbers(sample.frame[name], rows) for name in names])
     found = np.zeros(len(names), bool)
     for distance in _DISTANCES:
+        earlier = found.copy()  # the last distance is the one that looks ahead
         now = np.arange(max(distance, 0), len(rows) + min(distance, 0))
         apart = np.isclose(clock[now] - clock[now - distance], distance * steps[counts.argmax()])
         now = now[apart & (units[now] == units[now - distance])]
@@ -69,13 +112,13 @@ def _lagged_outcomes(sample: Sample, y: np.ndarray, used: np.ndarray) -> tuple[l
                 late, present = (np.sum(values[j, now] != other) for other in (then, y[rows[now]]))
                 found[j] |= late < 0.15 * len(now) and 4 * late + _LEAST_EVIDENCE < present
     if not found.any():
-        return [], False
+        return {}, False
     # A column that only tracks the unit's level follows the present outcome as well.
     present = np.argsort(y[rows], kind="stable")
     found &= ~_follows(values, present, y[rows[present]])
     firsts = values[found][:, np.searchsorted(units, units)]
     has_initial = any(_follows(values, np.argsort(v), np.sort(v)).any() for v in firsts)
-    return [name for name, lagged in zip(names, found, strict=True) if lagged], has_initial
+    return {names[j]: not earlier[j] for j in np.flatnonzero(found)}, has_initial
 
 
 def _numbers(values: pd.Series, rows: np.ndarray) -> np.ndarray:

@@ -189,3 +189,11 @@ def codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Group numbers from zero, in the order of the labels, and the labels."""
     numbered, distinct = pd.factorize(values, sort=True)
     return numbered, pd.Index(np.asarray(distinct), name=values.name)
+
+
+def combined(*numbered: np.ndarray) -> np.ndarray:
+    """Numbers from zero for the combinations of group numbers that occur, in their order."""
+    cells = numbered[0]
+    for other in numbered[1:]:
+        cells = pd.factorize(cells * (int(other.max()) + 1) + other, sort=True)[0]
+    return cells

@@ -8,18 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.absorbed import Absorbed
 from jaxpanel.data.formulas.terms import Terms
 from jaxpanel.data.formulas.variables import Variable, settle
-from jaxpanel.data.sample import Rows, Sample, role_key
+from jaxpanel.data.roles import role_key
+from jaxpanel.data.sample import Rows, Sample
 from jaxpanel.errors import DataError, OptionError, listing, suggestion
 
 
 class Inputs(NamedTuple):
-    """What the variables give a prediction in each row. `X` includes the dropped columns."""
+    """What the variables give a prediction in each row. `X` includes the dropped columns.
+
+    `slopes` has a column for each absorbed term, with the variable that it has a slope in.
+    """
 
     X: np.ndarray
     offset: np.ndarray
     time: np.ndarray
+    slopes: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Inputs":
         return self if rows.all() else Inputs(*(values[rows] for values in self))
@@ -41,13 +47,16 @@ class Move(NamedTuple):
 class Mover:
     """Moves the variables of a `sample`. If it is `timed`, predictions depend on its `periods`.
 
-    A variable that is also the offset, the exposure or the time moves in both of its parts.
+    A variable that is also the offset, the exposure or the time moves in both of its parts. So
+    does one in which the `absorbed` effects have slopes, if the prediction `uses_effects`.
     """
 
     sample: Sample
     terms: Terms
     periods: np.ndarray | None
     timed: bool
+    absorbed: Absorbed
+    uses_effects: bool
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
@@ -79,7 +88,9 @@ class Mover:
         rows = Rows(frame, self.sample.positions, self.sample.index)
         time = np.zeros(len(frame)) if self.periods is None else self.periods
         time = self.sample.periods_of(rows) if self.timed else time
-        return Inputs(self.terms.matrix(frame), rows.offset, time)
+        return Inputs(
+            self.terms.matrix(frame), rows.offset, time, self.absorbed.slopes(frame, time)
+        )
 
     def moves(
         self, frame: pd.DataFrame, here: Inputs, name: str, step: float | None
@@ -103,7 +114,9 @@ class Mover:
     def _roles(self) -> dict[str, str]:
         """The columns that enter a prediction from outside the formula."""
         roles, wanted = self.sample.roles._asdict(), ["offset", "exposure", *["time"] * self.timed]
-        return {role: roles[role] for role in wanted if roles[role] is not None}
+        terms = [term for term in self.absorbed.terms if term.role and self.uses_effects]
+        slopes = {str(term.role): str(term.spec.slope) for term in terms}
+        return slopes | {role: roles[role] for role in wanted if roles[role] is not None}
 
     def _assign(self, frame: pd.DataFrame, name: str, values: pd.Series) -> pd.DataFrame:
         self.find(name).check_movable()
@@ -123,7 +136,10 @@ class Mover:
         if "time" in plays:
             # A code such as 201912 is no measure of time, so nothing is per unit of it.
             time += 1.0 if np.allclose(here.time, x, rtol=1e-12) else np.nan
-        return Inputs(self.terms.slopes(frame, variable), offset, time)
+        slopes = np.zeros_like(here.slopes)
+        for j, term in enumerate(self.absorbed.terms):
+            slopes[:, j] = time if term.role == "time" else term.role in plays
+        return Inputs(self.terms.slopes(frame, variable), offset, time, slopes)
 
 
 def _contrast(label: str, start: Inputs, end: Inputs) -> Move:

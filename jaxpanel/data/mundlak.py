@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formulas.terms import Terms
+from jaxpanel.data.formulas.terms import FormulaTerms, Terms
 from jaxpanel.data.formulas.variables import Variable, merged
 from jaxpanel.data.frame import positions_in
-from jaxpanel.data.sample import Sample, role_key
+from jaxpanel.data.roles import role_key
+from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError
 from jaxpanel.numerics.backend import group_sums
 from jaxpanel.numerics.linalg import whitening
@@ -50,14 +51,18 @@ class WithMeans:
 
 
 def with_means(sample: Sample, part: str, source: str) -> Sample:
-    """Add to `part` the unit means of those columns of `source` that vary within units."""
+    """Add to `part` the unit means of those columns of `source` that vary within units.
+
+    A column that is made from the outcome gets none, as its mean holds the outcomes to explain.
+    """
     X, values, units = sample.matrices[part], sample.matrices[source], sample.units
     count, weights = len(sample.unit_labels), sample.weights
     means = group_sums(values * weights[:, None], units, count)
     means /= group_sums(weights, units, count)[:, None]
-    varying = np.flatnonzero(
-        np.abs(values - means[units]).max(axis=0) > 1e-12 * np.abs(values).max(axis=0)
-    )
+    varies = np.abs(values - means[units]).max(axis=0) > 1e-12 * np.abs(values).max(axis=0)
+    formula = sample.terms[source]
+    assert isinstance(formula, FormulaTerms)
+    varying = np.flatnonzero(varies & ~formula.using(sample.from_outcome))
     # The means of period dummies in a balanced panel, for one, add nothing.
     basis = whitening([_beside(X, means[units][:, varying]).T], len(X))
     columns = varying[np.diagonal(basis)[X.shape[1] :] != 0]

@@ -35,6 +35,56 @@ def period_numbers(time: pd.Series) -> np.ndarray:
     return _from_labels(pd.Series(distinct, name=time.name))[positions]
 
 
+def on_calendar(own: pd.Series, other: pd.Series) -> np.ndarray:
+    """The `other` times, on the scale that `period_numbers` gives a fit's `own`."""
+    if (plain(own).dtype.kind in "iuf") != (plain(other).dtype.kind in "iuf"):
+        raise DataError(
+            f"time {own.name!r} was {own.dtype} in the fit, but is {other.dtype} here. "
+            "Give it in the same form."
+        )
+    own = own.drop_duplicates()
+    both = period_numbers(pd.concat([own, other], ignore_index=True).rename(own.name))
+    # New dates can change the evident frequency, which rescales the numbers.
+    before, after = period_numbers(own), both[: len(own)]
+    scale = np.ptp(before) / np.ptp(after) if np.ptp(after) else 1.0
+    numbers = before[0] + (both - after[0]) * scale
+    if not np.allclose(numbers[: len(before)], before, 1e-9, 1e-6):
+        raise DataError(
+            f"time {own.name!r} has values that are not on the calendar of the fit: "
+            f"{listing(other[~other.isin(own)].unique())}. Give them in the same form."
+        )
+    return numbers[len(before) :]
+
+
+def whole_periods(numbers: np.ndarray, name: object) -> np.ndarray:
+    """Period numbers with a step of one. Times such as 2001.25 count their smallest gap as one."""
+    if np.all(numbers == np.rint(numbers)):
+        return numbers
+    distinct, positions = np.unique(numbers, return_inverse=True)
+    gaps = np.diff(distinct)
+    steps = gaps / np.mean(gaps[gaps < 1.2 * gaps.min()]) if len(gaps) else gaps
+    if np.any(np.abs(steps - np.rint(steps)) > 0.15):
+        raise DataError(
+            f"time {name!r} has no evident step ({listing(distinct)}), so its lags are not "
+            "defined. Give whole period numbers or dates."
+        )
+    return np.cumsum([0.0, *np.rint(steps)])[positions]
+
+
+def check_one_row_each(entity: pd.Series, time: pd.Series, units: np.ndarray) -> None:
+    """Refuse a repeated pair of `entity`, which `units` numbers, and `time`."""
+    periods, distinct = pd.factorize(time)
+    cells = pd.Index(units * len(distinct) + periods)
+    if not cells.is_unique:
+        repeated = cells.duplicated()
+        pairs = pd.DataFrame({0: entity[repeated], 1: time[repeated]}).drop_duplicates()
+        raise DataError(
+            f"Each ({entity.name}, {time.name}) pair must occur once, but these repeat: "
+            f"{listing(pairs.itertuples(index=False, name=None))}. Remove the duplicates, or leave "
+            "out time= if a unit can have several rows in a period."
+        )
+
+
 def _from_numbers(time: pd.Series) -> np.ndarray:
     values = time.to_numpy(float, na_value=np.nan)
     if not np.isfinite(values).all():

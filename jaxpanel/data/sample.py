@@ -1,8 +1,8 @@
 """Choosing the rows of a fit, and reading everything that belongs to them."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,29 +17,19 @@ from jaxpanel.data.frame import (
     codes,
     column,
     column_names,
+    combined,
     identifiers,
     numeric,
     plain,
     positions_in,
 )
-from jaxpanel.data.periods import period_numbers
+from jaxpanel.data.lags import Lags, Shifted, add_lags
+from jaxpanel.data.periods import check_one_row_each, on_calendar, period_numbers
+from jaxpanel.data.roles import Roles, factors_of, role_key
 from jaxpanel.errors import DataError, FormulaError, Notes, OptionError, counted, listing
 
-
-class Roles(NamedTuple):
-    """The names of the columns that play a part outside the formula."""
-
-    entity: str | None = None
-    time: str | None = None
-    cluster: str | None = None
-    weights: str | None = None
-    offset: str | None = None
-    exposure: str | None = None
-
-
-def role_key(role: str) -> str:
-    """Where a frame of rows keeps the column that plays `role`, apart from the variables."""
-    return f"<{role}>"
+if TYPE_CHECKING:
+    from jaxpanel.data.formulas.dummies import Dummies
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +74,7 @@ class Sample(Rows):
     """The rows of a fit, in the caller's order, with the outcome and the design matrices.
 
     `units` numbers the entities from zero in the order of `unit_labels`. Without an entity, each
-    row is a unit.
+    row is a unit. `from_outcome` has the `lags` that are made from the outcome's columns.
     """
 
     roles: Roles
@@ -94,6 +84,13 @@ class Sample(Rows):
     units: np.ndarray
     unit_labels: pd.Index
     source: "_Source"
+    lags: Lags
+    from_outcome: Mapping[str, Shifted]
+    #: The `i()` terms, by their labels.
+    dummies: Mapping[str, "Dummies"]
+    _numbered: dict[str, tuple[np.ndarray, pd.Index]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
     @property
     def weights(self) -> np.ndarray:
@@ -101,10 +98,21 @@ class Sample(Rows):
         return np.ones(len(self)) if weights is None else weights.to_numpy()
 
     @property
-    def clusters(self) -> np.ndarray:
-        """Each row's cluster, numbered from zero; by default its unit."""
-        cluster = self.role("cluster")
-        return self.units if cluster is None else codes(cluster)[0]
+    def clusters(self) -> list[np.ndarray]:
+        """Each row's cluster in each of the `roles.cluster`, numbered from zero."""
+        read = [
+            name for name in self.roles.cluster if self.role(self.roles.of_factor(name)) is not None
+        ]
+        factors = (factors_of(name, read) for name in self.roles.cluster)
+        return [combined(*(self.numbered(name)[0] for name in names)) for names in factors]
+
+    def numbered(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """The `codes` of the entity, or of a column that is clustered on or absorbed."""
+        if (role := self.roles.of_factor(name)) == "entity":
+            return self.units, self.unit_labels
+        if role not in self._numbered:
+            self._numbered[role] = codes(self.frame[role_key(role)].rename(name))
+        return self._numbered[role]
 
     def with_part(self, part: str, terms: Terms, matrix: np.ndarray) -> "Sample":
         matrices = {**self.matrices, part: matrix}
@@ -112,7 +120,7 @@ class Sample(Rows):
 
     def column(self, name: str, option: str) -> pd.Series:
         """Any column of the data on these rows, for the `option` that names it."""
-        played = {column: role_key(role) for role, column in self.roles._asdict().items()}
+        played = {own.name: role_key(own.role) for own in self.roles.columns()}
         for key in (name, played.get(name)) if isinstance(name, str) else ():
             if key in self.frame:
                 return self.frame[key].rename(name)
@@ -130,39 +138,36 @@ class Sample(Rows):
         """The times of other `rows`, on the scale of `periods`."""
         if rows.frame is self.frame:
             return self.periods("time")
-        own, other = self.frame[role_key("time")], rows.frame[role_key("time")]
-        if (plain(own).dtype.kind in "iuf") != (plain(other).dtype.kind in "iuf"):
-            raise DataError(
-                f"time {self.roles.time!r} was {own.dtype} in the fit, but is {other.dtype} here. "
-                "Give it in the same form."
-            )
-        first = ~own.duplicated().to_numpy()
-        both = period_numbers(
-            pd.concat([own[first], other], ignore_index=True).rename(self.roles.time)
-        )
-        # New dates can change the evident frequency, which rescales the numbers.
-        before, after = self.periods("time")[first], both[: first.sum()]
-        scale = np.ptp(before) / np.ptp(after) if np.ptp(after) else 1.0
-        numbers = before[0] + (both - after[0]) * scale
-        if not np.allclose(numbers[: len(before)], before, 1e-9, 1e-6):
-            raise DataError(
-                f"time {self.roles.time!r} has values that are not on the calendar of the fit: "
-                f"{listing(other[~other.isin(own)].unique())}. Give them in the same form."
-            )
-        return numbers[len(before) :]
+        own, other = (each.frame[role_key("time")] for each in (self, rows))
+        return on_calendar(own.rename(self.roles.time), other)
 
     def units_of(self, rows: Rows) -> np.ndarray:
         """The number of each of the `rows`' units. An unknown unit is refused."""
         if rows is self:
             return self.units
-        entity = rows.frame[role_key("entity")]
-        found = positions_in(self.unit_labels, entity)
+        return self.numbers_of(rows, self.roles.entity)
+
+    def numbers_of(self, rows: Rows, name: Any) -> np.ndarray:
+        """The `rows`' values of the column `name`, as they are `numbered`. A new one is refused."""
+        values = rows.frame[role_key(self.roles.of_factor(name))]
+        found = positions_in(self.numbered(name)[1], values)
         if np.any(found < 0):
             raise DataError(
-                f"The fit knows no effect for {self.roles.entity} "
-                f"{listing(entity[found < 0].unique())}. For new units, choose another effect=."
+                f"The fit knows no effect for {name} {listing(values[found < 0].unique())}. For "
+                "new units, choose another effect=."
             )
         return found
+
+    def read(self, data: Any, variables: Mapping[str, Variable], roles: Roles) -> Rows:
+        """The complete rows of new data, in the types that the fit saw."""
+        for variable in variables.values():
+            variable.check_movable()
+        source = self.lags.added_to(as_frame(data), variables, self.roles.entity, self.roles.time)
+        values = {name: v.read(column(source, name, "The model")) for name, v in variables.items()}
+        rows = _complete(source, values, roles, Notes())
+        conformed = {name: v.conform(rows.frame[name]) for name, v in variables.items()}
+        frame = _frame({**dict(rows.frame.items()), **conformed}, len(rows))
+        return dataclasses.replace(rows, frame=frame)
 
 
 def read_sample(
@@ -187,6 +192,8 @@ def read_sample(
         raise FormulaError(f"The outcome {outcome} is also a regressor. Remove it from the right.")
     every = [left, *expressions.values()]
     factors = set().union(*(expression.factor_columns for expression in every))
+    shifts = {name: shift for expression in every for name, shift in expression.shifts.items()}
+    source, lags = add_lags(source, shifts, factors, roles.entity, roles.time)
     variables = {
         name: _variable(source, name, name in factors, notes)
         for name in dict.fromkeys(name for expression in every for name in expression.columns)
@@ -204,7 +211,8 @@ def read_sample(
     units, unit_labels = np.arange(len(rows)), pd.RangeIndex(len(rows))
     if entity is not None:
         units, unit_labels = codes(entity.rename(roles.entity))
-        _check_periods(rows, units, roles)
+        if (time := rows.role("time")) is not None:
+            check_one_row_each(entity.rename(roles.entity), time.rename(roles.time), units)
     weights = rows.role("weights")
     counts = weights.to_numpy() if frequencies and weights is not None else None
     if counts is not None and np.any(counts % 1):
@@ -225,19 +233,14 @@ def read_sample(
         units,
         unit_labels,
         _Source(source.copy(deep=False)),
+        lags,
+        {
+            name: own
+            for name, own in lags.made_from(left.columns).items()
+            if name not in left.columns
+        },
+        {label: own for terms, _ in fitted.values() for label, own in terms.dummies.items()},
     )
-
-
-def read_rows(data: Any, variables: Iterable[Variable], roles: Roles) -> Rows:
-    """The complete rows of new data, in the types that the fit saw."""
-    source, known = as_frame(data), {variable.name: variable for variable in variables}
-    for variable in known.values():
-        variable.check_movable()
-    values = {name: v.read(column(source, name, "The model")) for name, v in known.items()}
-    rows = _complete(source, values, roles, Notes())
-    conformed = {name: variable.conform(rows.frame[name]) for name, variable in known.items()}
-    frame = _frame({**dict(rows.frame.items()), **conformed}, len(rows))
-    return dataclasses.replace(rows, frame=frame)
 
 
 def _frame(columns: Mapping[str, pd.Series], rows: int) -> pd.DataFrame:
@@ -260,12 +263,11 @@ def _complete(
     source: pd.DataFrame, variables: Mapping[str, pd.Series], roles: Roles, notes: Notes
 ) -> Rows:
     columns = dict(variables)
-    for role, name in roles._asdict().items():
-        if name is not None:
-            values, is_label = column(source, name, role), role in ("entity", "time", "cluster")
-            columns[role_key(role)] = identifiers(values) if is_label else numeric(values, role)
-            if is_label:
-                caution_rounded(values, notes)
+    for role, name, option, is_label in roles.columns(column_names(source)):
+        values = column(source, name, option)
+        columns[role_key(role)] = identifiers(values) if is_label else numeric(values, option)
+        if is_label:
+            caution_rounded(values, notes)
     keep, reasons = np.ones(len(source), bool), []
     for values in columns.values():
         missing = np.asarray(pd.isna(values.array)) & keep
@@ -283,30 +285,14 @@ def _complete(
     frame = _frame(columns, len(source))
     frame = frame if keep.all() else frame[keep].reset_index(drop=True)
     rows = Rows(frame, np.flatnonzero(keep), source.index)
-    for role, least in (("weights", 0), ("exposure", 0), ("offset", -np.inf)):
-        values = rows.role(role)
-        if values is not None and len(bad := values[~values.between(least, np.inf, "neither")]):
+    for role, name, option, _ in (own for own in roles.columns() if not own.is_label):
+        values, least = frame[role_key(role)], 0 if role in ("weights", "exposure") else -np.inf
+        if len(bad := values[~values.between(least, np.inf, "neither")]):
             raise DataError(
-                f"{role} {getattr(roles, role)!r} must be {'positive and ' * (least == 0)}finite, "
+                f"{option} {name!r} must be {'positive and ' * (least == 0)}finite, "
                 f"but is {listing(bad.unique())} in {counted(len(bad), 'row')}. Remove those rows."
             )
     return rows
-
-
-def _check_periods(rows: Rows, units: np.ndarray, roles: Roles) -> None:
-    time = rows.role("time")
-    if time is None:
-        return
-    periods, distinct = pd.factorize(time)
-    cells = pd.Index(units * len(distinct) + periods)
-    if not cells.is_unique:
-        keys = [role_key("entity"), role_key("time")]
-        pairs = rows.frame.loc[cells.duplicated(), keys].drop_duplicates()
-        raise DataError(
-            f"Each ({roles.entity}, {roles.time}) pair must occur once, but these repeat: "
-            f"{listing(pairs.itertuples(index=False, name=None))}. Remove the duplicates, or leave "
-            "out time= if a unit can have several rows in a period."
-        )
 
 
 def _outcome(

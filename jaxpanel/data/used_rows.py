@@ -1,21 +1,25 @@
 """The rows that a fit uses, and how many observations, units and clusters they stand for."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpanel.data.frame import combined
 from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes
+from jaxpanel.numerics.sandwich import Clustering
 
 _FEW_CLUSTERS = 10
 
 
 class Clusters(NamedTuple):
-    """Each row's cluster, how many `copies` each cluster stands for, and words for the summary."""
+    """The `ways` of a multiway sum, the fewest clusters of any column, and words for the summary."""
 
-    groups: np.ndarray
-    copies: np.ndarray
+    ways: list[Clustering]
+    fewest: int
     label: str
 
 
@@ -60,25 +64,47 @@ class UsedRows:
                 copies[groups[used]] = sample.weights[used]
         return copies
 
-    def clusters(self, notes: Notes | None, by_row: bool = False) -> Clusters:
-        """The sample's clusters, which by default are its units. Too few of them draw a caution."""
+    @property
+    def cluster_columns(self) -> dict[str | None, np.ndarray]:
+        """Each row's cluster in each column that is clustered on, by default its unit."""
         sample = self.sample
-        name = None if by_row else sample.roles.cluster or sample.roles.entity
-        groups = np.arange(len(sample)) if by_row else sample.clusters
-        copies = self.copies(groups)
-        count = int(copies.sum())
-        if count < 2:
+        named = dict(zip(sample.roles.cluster, sample.clusters, strict=True))
+        return {**named} or {sample.roles.entity: sample.units}
+
+    def clusters(self, notes: Notes | None, by_row: bool = False) -> Clusters:
+        """The `cluster_columns` together. Too few clusters draw a caution."""
+        columns = {None: np.arange(len(self.sample))} if by_row else self.cluster_columns
+        ways = self.ways(list(columns.values()))
+        counts = {name: int(way.copies.sum()) for name, way in zip(columns, ways, strict=False)}
+        if (fewest := min(counts.values())) < 2:
             raise DataError(
                 "Clustered errors need two clusters or more. Leave out cluster=, or choose another "
                 "cov."
             )
-        if notes is not None and count < _FEW_CLUSTERS:
-            notes.caution(f"With only {count} clusters, the standard errors are likely too small.")
-        return Clusters(groups, copies, "" if name is None else f", {count:,} clusters in {name}")
+        if notes is not None and fewest < _FEW_CLUSTERS:
+            notes.caution(f"With only {fewest} clusters, the standard errors are likely too small.")
+        named = [f", {n:,} clusters in {name}" for name, n in counts.items() if name is not None]
+        return Clusters(ways, fewest, "".join(named))
+
+    def ways(self, columns: Sequence[np.ndarray]) -> list[Clustering]:
+        """The clusters of each of these columns, then those of their intersections."""
+        ways = singles = [Clustering(groups, self.copies(groups)) for groups in columns]
+        for size in range(2, len(columns) + 1):
+            for some in itertools.combinations(singles, size):
+                groups = combined(*(way.groups for way in some))
+                # A unit that stands for several is in as many separate cells.
+                copies = np.zeros(groups.max() + 1)
+                copies[groups] = np.max([way.copies[way.groups] for way in some], axis=0)
+                ways = [*ways, Clustering(groups, copies, -((-1) ** size))]
+        return ways
 
 
 def nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether `outer` is constant within each group of `inner`."""
     last = np.empty(inner.max() + 1, outer.dtype)
-    last[inner] = outer
-    return bool(np.all(last[inner] == outer))
+    # The first rows settle nearly every case in which it is not.
+    for rows in (slice(1_000), slice(None)):
+        last[inner[rows]] = outer[rows]
+        if not np.all(last[inner[rows]] == outer[rows]):
+            return False
+    return True

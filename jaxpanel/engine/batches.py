@@ -87,12 +87,12 @@ class BatchedPanel(NamedTuple):
         """The sum of one array for each batch. An accelerator adds them, and sends back one."""
         return self.xp.asarray(total_of(list(map(self.xp.asarray, values)) if on_cpu() else values))
 
-    def keeping(self, cells: Sequence[Array], likelihood: Likelihood) -> "BatchedPanel":
-        """Only these cells of each batch, less the units that are then uninformative."""
+    def keeping(self, cells: Sequence[Array], likelihood: Likelihood | None) -> "BatchedPanel":
+        """Only these cells of each batch, less any units that a `likelihood` then cannot use."""
         items = []
         for batch, local, kept in zip(self.items, self.local, cells, strict=True):
             data = local.data._replace(mask=local.data.mask & kept)
-            mask = to_device(data.mask & likelihood.informative(data))
+            mask = to_device(data.mask & (likelihood is None or likelihood.informative(data)))
             items.append(dataclasses.replace(batch, data=batch.data._replace(mask=mask)))
         return self._replace(items=items)
 

@@ -41,6 +41,14 @@ class Settings(NamedTuple):
     rough: bool = False
     enough: float | None = None
 
+    def last_step(self, xp: Any, rows: Array) -> Array:
+        """The longest that it may be, in squared standard errors."""
+        # From a distance of d standard errors, the last step lands within about d²/√rows of the
+        # maximum, and the Hessian is off by d/√rows.
+        if self.rough:
+            return self.enough or xp.minimum(1e-9 * rows, 1e-4) ** 0.5
+        return self.enough or xp.minimum(1e-13 * rows, 1e-7)
+
 
 #: For a model that is fitted only to be compared with another.
 ROUGH = Settings(fallback=False, rough=True)
@@ -57,16 +65,21 @@ def expand(
 
 
 def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Settings) -> Fit:
-    """`solve` from the family's own start, or from the best of a few guesses at its link."""
+    """`solve` from the `first_guess`, as a subsample improves it."""
     still, data = stop_gradient((likelihood, batches))
-    local, family = data.local, still.family
-    start = starting_values(still, local)
-    if family.support is None and family.rough_index(local[0].data.y) is None:
-        links = (lambda y: y, lambda y: data.xp.log(abs(y) + 0.5))
-        others = (starting_values(still, local, link) for link in links)
-        start = best_start(still, data, data.xp.stack([start, *others]))
-    start, states = start_from_subsample(still, data, start, settings.rough)
+    start, states = start_from_subsample(still, data, first_guess(still, data), settings.rough)
     return solve(likelihood, batches, start, settings, states)
+
+
+def first_guess(likelihood: Likelihood, batches: BatchedPanel) -> Array:
+    """The family's own start, or the best of a few guesses at its link."""
+    local, family = batches.local, likelihood.family
+    start = starting_values(likelihood, local)
+    if family.support is not None or family.rough_index(local[0].data.y) is not None:
+        return start
+    links = (lambda y: y, lambda y: batches.xp.log(abs(y) + 0.5))
+    others = (starting_values(likelihood, local, link) for link in links)
+    return best_start(likelihood, batches, batches.xp.stack([start, *others]))
 
 
 def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
@@ -125,11 +138,6 @@ def solve(
     """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives."""
     still, data, start, states = stop_gradient((likelihood, batches, start, states))
     xp, coordinates = data.xp, Coordinates(data.basis, likelihood.ancillary)
-    # From a distance of d standard errors, the last step lands within about d²/√rows of the
-    # maximum, and the Hessian is off by d/√rows.
-    rows = data.rows
-    enough = xp.minimum(1e-9 * rows, 1e-4) ** 0.5
-    enough = enough if settings.rough else xp.minimum(1e-13 * rows, 1e-7)
     pairs = zip(data.items, states or _cold_states(still, data), strict=True)
     blank = [UnitScores(np.zeros((len(start), batch.units)), state) for batch, state in pairs]
 
@@ -141,7 +149,7 @@ def solve(
             free=coordinates.free,
             max_step=coordinates.max_step,
             max_iterations=settings.max_iterations,
-            enough=settings.enough or enough,
+            enough=settings.last_step(xp, data.rows),
             scale=data.scale,
         )
 
@@ -162,11 +170,26 @@ def solve(
     if settings.fallback and not likelihood.family.log_concave:
         curable = xp.isin(found.status, _RECOVERABLE) & xp.isfinite(found.point.value)
         found = branch(curable, retry, found)
-    x, point, inverse, step, status, iterations = found
+    return with_derivatives(to_fit(likelihood, batches, found, found.point.aux), batches)
+
+
+def to_fit(
+    likelihood: Likelihood, batches: BatchedPanel, found: Solution, units: Sequence[UnitScores]
+) -> Fit:
+    """Any entries that the solution has beyond the likelihood's own are crossed effects."""
+    (x, point, inverse, step, status, iterations), xp = found, batches.xp
     value = point.value + xp.where(status == Status.CONVERGED, point.gradient @ step / 2, 0.0)
-    status = xp.where(rows > 0, status, Status.NO_INFORMATION)
-    fit = Fit(likelihood, batches.basis, x, value, inverse, step, status, iterations, point.aux)
-    return with_derivatives(fit, batches)
+    status, own = xp.where(batches.rows > 0, status, Status.NO_INFORMATION), len(inverse)
+    fields = (
+        value,
+        inverse,
+        step[:own],
+        status,
+        iterations,
+        units,
+        x[own:] if len(x) > own else None,
+    )
+    return Fit(likelihood, batches.basis, x[:own], *fields)
 
 
 def with_derivatives(fit: Fit, batches: BatchedPanel) -> Fit:

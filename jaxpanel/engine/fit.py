@@ -20,6 +20,7 @@ class Fit:
     """A maximum in working coordinates, in NumPy or JAX arrays; `units` has an entry per batch.
 
     `inverse` is that of the information, with zeros for an entry that is held fixed.
+    `crossed` are any absorbed effects beyond those in the units' states.
     """
 
     likelihood: Likelihood
@@ -31,6 +32,7 @@ class Fit:
     status: Array
     iterations: Array
     units: Sequence[UnitScores]
+    crossed: Array = None
 
     @property
     def converged(self) -> Array:

@@ -20,7 +20,10 @@ from jaxpanel.numerics.newton import Expansion
 
 
 class UnitScores(NamedTuple):
-    """What an expansion leaves: the units' weighted scores (p, N), and their warm start."""
+    """What an expansion leaves: the units' weighted scores (p, N), and their warm start.
+
+    Where rows need scores of their own, those are (p, T, N).
+    """
 
     scores: Array
     state: PyTree
@@ -34,7 +37,7 @@ class Likelihood(eqx.Module):
     """
 
     family: eqx.AbstractVar[Family]
-    #: Whether each row stands alone, so that weights may vary within a unit.
+    #: Whether each row has a score of its own, so that weights may vary within a unit.
     by_row: ClassVar[bool] = False
 
     @property

@@ -1,9 +1,10 @@
 """The base of the array models: maximum likelihood as one pure function."""
 
 import abc
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,13 +16,15 @@ from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import Panel, UnitBatch, are_even, check_panel
 from jaxpanel.engine.programs import compiled
-from jaxpanel.errors import DataError, Strict, check_choice, check_count
+from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
 from jaxpanel.families.base import possible
 from jaxpanel.families.parameters import entries, unflatten
 from jaxpanel.numerics.backend import Array, is_traced
 from jaxpanel.numerics.implicit import stop_gradient
 from jaxpanel.numerics.sandwich import sandwich
 from jaxpanel.numerics.status import Status
+
+ArrayCovariance = Literal["oim", "robust", "cluster", "hetero"]
 
 
 class Model(Strict, eqx.Module):
@@ -41,14 +44,14 @@ class Model(Strict, eqx.Module):
 
         A slope of NaN, which marks a column that is not identified, counts as zero.
         """
-        check_weights(self._likelihood, panel)
+        self._check(panel)
         return _loglik(self, _checked(self, params, panel), panel)
 
     def estimate(
         self,
         panel: Panel,
         *,
-        cov: Literal["oim", "robust"] = "oim",
+        cov: ArrayCovariance = "oim",
         start: Array | None = None,
         max_iterations: int = 100,
         optimizer: Any = None,
@@ -59,8 +62,9 @@ class Model(Strict, eqx.Module):
         Parameters
         ----------
         panel : Panel
-        cov : {"oim", "robust"}
-            The inverse observed information, or the sandwich that clusters by unit.
+        cov : {"oim", "cluster", "hetero", "robust"}
+            The inverse observed information, or the sandwich by unit or, in a pooled or
+            fixed-effects model, by row. "robust" is by unit too.
         start : array, optional
             Starting `params`.
         max_iterations : int
@@ -70,11 +74,22 @@ class Model(Strict, eqx.Module):
             Retry with L-BFGS where Newton's method stalls. It is compiled whether or not it is
             needed, so it is off by default here.
         """
-        check_choice("cov", cov, ("oim", "robust"))
+        check_covariance(self._likelihood, cov)
         check_count("max_iterations", max_iterations)
-        check_weights(self._likelihood, panel)
+        self._check(panel)
         start = None if start is None else _checked(self, start, panel)
         return _estimate(self, panel, cov, start, Settings(max_iterations, optimizer, fallback))
+
+    def _check(self, panel: Panel) -> None:
+        check_weights(self._likelihood, panel)
+
+    def _value(self, params: Array, whole: UnitBatch) -> Array:
+        likelihood, count = self._likelihood, len(whole.X)
+        batch, slopes = whole.keeping(likelihood.informative(whole.data)), params[:count]
+        eta = likelihood.effects.remove(batch.data, batch.index(slopes))
+        ancillary = unflatten(likelihood.ancillary, params[count:]) | batch.further_indices(slopes)
+        total = likelihood.unit_logliks(batch, eta, ancillary).sum()
+        return jnp.where(likelihood.by_row | batch.evenly_weighted, total, jnp.nan)
 
     def _batch(self, panel: Panel) -> UnitBatch:
         return UnitBatch.of(panel, self._likelihood.family.further_indices)
@@ -86,11 +101,10 @@ class Model(Strict, eqx.Module):
         raw = Coordinates(batches.basis, likelihood.ancillary).raw(stop_gradient(start))
         return solve(likelihood, batches, raw, settings)
 
-    def _report(
-        self, fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str, settings: Settings
-    ) -> Estimate:
+    def _fit(self, whole: UnitBatch, cov: str, start: Array | None, settings: Settings) -> Estimate:
         """A model that does more than maximise replaces this."""
-        return to_estimate(fit, batches, whole, cov)
+        batches = batch_panel(self._likelihood, whole)
+        return to_estimate(self._maximize(batches, start, settings), batches, whole, cov)
 
 
 def batch_panel(likelihood: Likelihood, whole: UnitBatch) -> BatchedPanel:
@@ -106,8 +120,8 @@ def to_estimate(fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str) -> 
     """What the user of an array model gets. Bad values in the `whole` batch are a status."""
     error, fit, likelihood = integration_error(fit, batches), fit.settled(), fit.likelihood
     matrix, identified = fit.cov, fit.coordinates.free
-    if cov == "robust":
-        matrix = sandwich(fit.bread, fit.units[0].scores.T, batches.items[0].unit_weights)
+    if cov != "oim":
+        matrix = _sandwich(fit, batches.items[0], cov)
     sound = jnp.isfinite(whole.X.sum() + whole.data.y.sum()) & jnp.all(whole.weights >= 0)
     sound &= jnp.all(possible(likelihood.family, whole.data.y))
     status = jnp.where(likelihood.by_row | whole.evenly_weighted, fit.status, Status.UNEVEN_WEIGHTS)
@@ -115,6 +129,28 @@ def to_estimate(fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str) -> 
     params = jnp.where(identified, fit.params, jnp.nan)
     facts = {"identified": identified, "iterations": fit.iterations, "integration_error": error}
     return Estimate(params, fit.blanking(matrix), fit.value, status=status, **facts)
+
+
+def _sandwich(fit: Fit, batch: UnitBatch, cov: str) -> Array:
+    scores, weights = fit.units[0].scores, batch.unit_weights
+    if cov != "hetero":
+        # A weight repeats its whole unit, unless weights vary within units.
+        copies = jnp.where(batch.evenly_weighted | (cov == "robust"), weights, weights > 0)
+        return sandwich(fit.bread, scores.reshape(len(scores), -1, batch.units).sum(1).T, copies)
+    if scores.ndim == 2:  # a pooled fit, in which each row can be a unit
+        rows = jax.tree.map(lambda values: values.reshape(*values.shape[:-2], 1, -1), batch)
+        scores = fit.likelihood.expand(fit.raw, rows, None).aux.scores
+    copies = jnp.ravel(batch.weights * batch.data.mask)
+    return sandwich(fit.bread, scores.reshape(len(scores), -1).T, copies)
+
+
+def check_covariance(likelihood: Likelihood, cov: str) -> None:
+    check_choice("cov", cov, get_args(ArrayCovariance))
+    if cov == "hetero" and not likelihood.by_row:
+        raise OptionError(
+            "cov='hetero' is by row, but in this model only whole units have scores. Use "
+            "cov='cluster'."
+        )
 
 
 def check_weights(likelihood: Likelihood, panel: Panel) -> None:
@@ -140,19 +176,13 @@ def _checked(model: Model, params: Array, panel: Panel) -> Array:
 
 @compiled
 def _loglik(model: Model, params: Array, panel: Panel) -> Array:
-    likelihood, whole = model._likelihood, model._batch(panel)
-    batch, count = whole.keeping(likelihood.informative(whole.data)), len(whole.X)
-    slopes = jnp.where(jnp.isnan(params[:count]), 0.0, params[:count])
-    eta = likelihood.effects.remove(batch.data, batch.index(slopes))
-    ancillary = unflatten(likelihood.ancillary, params[count:]) | batch.further_indices(slopes)
-    total = likelihood.unit_logliks(batch, eta, ancillary).sum()
-    return jnp.where(likelihood.by_row | batch.evenly_weighted, total, jnp.nan)
+    whole = model._batch(panel)
+    unknown = jnp.isnan(params) & (np.arange(len(params)) < len(whole.X))
+    return model._value(jnp.where(unknown, 0.0, params), whole)
 
 
 @compiled
 def _estimate(
     model: Model, panel: Panel, cov: str, start: Array | None, settings: Settings
 ) -> Estimate:
-    whole = model._batch(panel)
-    batches = batch_panel(model._likelihood, whole)
-    return model._report(model._maximize(batches, start, settings), batches, whole, cov, settings)
+    return model._fit(model._batch(panel), cov, start, settings)

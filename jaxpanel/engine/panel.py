@@ -30,7 +30,7 @@ class Panel(Strict, eqx.Module):
     offset : (N, T) array, optional
         Added to the index.
     weights : (N, T) array, optional
-        Frequency weights. Only a pooled model lets them vary within a unit.
+        Frequency weights. Only pooled and fixed-effects models let them vary within a unit.
     indices : dict of (N, T, columns) arrays, optional
         The regressors of each of a family's `further_indices`. Their slopes follow those of X.
 

@@ -73,6 +73,15 @@ class RowMap:
         """One value for each row, as a (T, B) array for each batch."""
         return [values[cells.rows] for cells in self.batches]
 
+    def owners(self, values: Sequence[Array]) -> tuple[np.ndarray, np.ndarray]:
+        """A (p, B) or (p, T, B) array for each batch, as (p, n); and a row for each of the n."""
+        rows = [cells.rows if values[0].ndim == 3 else cells.rows[0] for cells in self.batches]
+        flat = [
+            np.reshape(np.asarray(v), (len(v), own.size))
+            for v, own in zip(values, rows, strict=True)
+        ]
+        return np.concatenate(flat, axis=1), np.concatenate(rows, axis=None)
+
     def by_unit(self, values: Sequence[Array], fill: float = 0.0) -> np.ndarray:
         """One (..., B) array for each batch, as (..., units)."""
         whole = np.full((*values[0].shape[:-1], self.unit_count), fill)

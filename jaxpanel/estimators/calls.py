@@ -3,6 +3,7 @@
 from typing import Any, Unpack
 
 from jaxpanel import families
+from jaxpanel.data.formulas.absorbed import split_absorbed
 from jaxpanel.errors import OptionError
 from jaxpanel.estimators.conditional.arrays import Conditional
 from jaxpanel.estimators.conditional.call import fit_conditional
@@ -27,8 +28,9 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
     family : Family
         One of `jp.families`, or your own.
     formula : str
-        Such as "y ~ x + I(x**2) + C(year)". It runs as Python code, so never take one from an
-        untrusted source.
+        Such as "y ~ x + I(x**2) + C(year)". Effects after a bar are absorbed, as in
+        "y ~ x | firm + origin^year + firm[t]". `lag`, `lead`, `diff` and `initial` follow `entity`
+        and `time`. It runs as Python code, so never take one from an untrusted source.
     data : DataFrame
         Or a Polars frame, or a dict of arrays. It is never changed.
 
@@ -37,7 +39,8 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
     entity, time : str
         Columns or index levels. `time` is needed only where order matters.
     effects : {"pooled", "random", "conditional", "fixed"}
-        Ignore the unit effect, integrate it out, condition it away, or estimate it.
+        Ignore the unit effect, integrate it out, condition it away, or estimate it. With absorbed
+        effects, "fixed" adds the entity to them.
     distribution : {"normal", "gamma", "beta"}
         Of a random effect; "gamma" is for Poisson, "beta" for the negative binomial.
     method : {"quadrature", "mcem"}
@@ -52,14 +55,19 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
         Give each unit its own linear trend (fixed effects, conditional logit).
     bias_correction : {None, "analytical", "iterated", "jackknife", "split-panel"}
         For fixed effects.
-    cov : {"oim", "robust", "cluster", "bootstrap"}
-        "robust" is by row in a pooled fit, else by unit. The default is "cluster" for a pooled fit
-        with an entity and for conditional or fixed Poisson, else "oim".
-    cluster, weights, offset, exposure : str
-        Columns. `cluster` defaults to the entity; `exposure` enters as its logarithm.
+    bandwidth : int
+        The lags that the analytical corrections allow for, where regressors depend on earlier
+        outcomes. The default is 1 if the formula has a `lag` of the outcome, else 0.
+    cov : {"oim", "robust", "hetero", "cluster", "bootstrap"}
+        "hetero" is by row. So is "robust" in a pooled fit, and else it is by unit. The default is
+        "cluster" for a pooled fit with an entity and for conditional or fixed Poisson, else "oim".
+    cluster : str or list of str
+        Columns, or combinations such as "a^b". By default the entity, or the first absorbed term.
+    weights, offset, exposure : str
+        Columns. `exposure` enters as its logarithm.
     weight_type : {"frequency", "sampling"}
         Frequency weights are whole numbers that repeat a row or a unit. Sampling weights imply a
-        sandwich covariance. Only a pooled fit lets weights vary within a unit.
+        sandwich covariance. Weights may vary within a unit in a pooled or fixed-effects fit.
     reps : int
         Bootstrap draws, 200 by default.
     seed : int
@@ -83,7 +91,8 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
     check_one_index(family, "A data-frame call")
     if not family.finite_tails:
         check_traceable(family)
-    chosen = Options.of(options, FitOptions)
+    formula, absorbed = split_absorbed(formula)
+    chosen = Options.absorbing(options, absorbed)
     if chosen.exposure is not None and not family.takes_exposure:
         raise OptionError(f"exposure scales a count. In a {family.name} model, use offset=.")
     # A combination that does not exist is refused before the data are read.

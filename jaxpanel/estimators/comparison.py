@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.design import REGRESSORS, Design
-from jaxpanel.data.sample import Roles, Sample, role_key
+from jaxpanel.data.roles import role_key
+from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes, OptionError, strict
 from jaxpanel.estimators.iv.diagnostics import endogeneity_test
 from jaxpanel.estimators.iv.result import IVResult
@@ -16,6 +17,7 @@ from jaxpanel.inference.hypothesis import HypothesisTest, boundary_test, chi2_te
 from jaxpanel.inference.result import Result
 from jaxpanel.numerics.backend import group_sums
 from jaxpanel.numerics.linalg import vanishes
+from jaxpanel.numerics.projection import Projection, rounding_size
 
 Keys = tuple[np.ndarray, np.ndarray]
 _SAME_INDEX = "If the fits share few columns, give their rows the same order or the same index."
@@ -157,7 +159,7 @@ def _row_keys(test: str, first: Sample, second: Sample) -> Keys:
     frames, count = (first.frame, second.frame), len(first)
     shared = [name for name in frames[0] if name in frames[1]]
     own = ([frame[name] for name in frame if name not in shared] for frame in frames)
-    free = {role_key(role) for role in Roles._fields if role != "entity"}
+    free = {role_key(own.role) for own in first.roles.columns() if own.role != "entity"}
     numbers = {name for name in shared if all(frame[name].dtype == float for frame in frames)}
     strict = (numbers | {role_key("entity")}) - free
     required = [(first.outcome, second.outcome), (first.weights, second.weights)]
@@ -199,21 +201,24 @@ def _nests(small: PanelResult, large: PanelResult, keys: Keys) -> bool:
     gap = first.sample.offset[first.used] - _paired(second.sample.offset[second.used], keys[::-1])
     if not np.allclose(gap, 0):
         narrow = np.column_stack([narrow, gap])
-    periods = first.periods[first.used, None]
-    if second.effects.trend and _within(second, _paired(periods, keys)).any():
-        return False
+    if first.absorbed:
+        # The larger model's effects must be able to do whatever the smaller one's can.
+        own = first.absorbed.absorber
+        drawn = own.spread(np.random.default_rng(0).normal(size=own.size))[first.used, None]
+        if _within(second, _paired(drawn, keys)).any():
+            return False
+    if first.absorbed.terms and len(first.absorbed.terms) < len(second.absorbed.terms):
+        return _spans(_within(second, wide), _within(second, _paired(narrow, keys)), (keys[1],) * 2)
     return _spans(_within(second, wide), _within(first, narrow), keys)
 
 
 def _within(design: Design, columns: np.ndarray) -> np.ndarray:
-    """`columns` of the rows used, less what the unit effects absorb; zero if they absorb it all."""
-    units, time = design.sample.units[design.used], design.periods[design.used]
-    left = np.column_stack([np.ones(len(units)), time, columns])
-    for j in range(design.effects.absorbed):
-        sums = group_sums(left * left[:, [j]], units, units.max() + 1)
-        slopes = sums / np.where(sums[:, [j]] > 0, sums[:, [j]], 1.0)
-        left = left - slopes[units] * left[:, [j]]
-    return left[:, 2:] * ~vanishes(*(np.linalg.norm(a, axis=0) for a in (left[:, 2:], columns)))
+    """`columns` of the rows used, less what the effects absorb; zero if they absorb it all."""
+    if not design.absorbed:
+        return columns
+    ones = np.ones(len(columns))
+    left, _ = Projection(design.absorbed.absorber.take(design.used), ones).residuals(columns.T)
+    return left.T * ~vanishes(np.linalg.norm(left, axis=1), rounding_size(columns.T, ones))
 
 
 def _spans(wide: np.ndarray, narrow: np.ndarray, keys: Keys) -> bool:

@@ -114,6 +114,14 @@ class Family(eqx.Module):
             return self.extremes(y)
         return namespace(y).asarray(trials.certain_far_out(*stop_gradient((self, y))))
 
+    @property
+    def at_one_limit(self) -> str:
+        """The end of "units whose ...", for those with the same `limit_outcomes` in every row."""
+        if self.counts:
+            return "counts are all zero"
+        binary = self.support is not None and len(self.support) == 2
+        return "outcome never changes" if binary else "outcome is always at the same limit"
+
     def has_binary_outcome(self) -> bool:
         if self.support is not None or (self.finite_tails and (self.counts or self.ancillary)):
             return set(self.support or ()) == {0, 1}

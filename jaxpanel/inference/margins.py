@@ -28,8 +28,8 @@ _MOST_GROUPS = 1_000
 class Margins:
     """The partial effects of a fit, averaged over the rows of its sample by their `weights`.
 
-    If the prediction is not `linear`, it must be estimable itself in the `checked` rows. With
-    `absorbing` effects, a variable that is constant within units has a row only if it is named.
+    If the prediction is not `linear`, it must be estimable itself in the `checked` rows. A
+    variable that is constant within the levels of an absorbed term has a row only if it is named.
     """
 
     mover: Mover
@@ -37,7 +37,6 @@ class Margins:
     average: Averaging
     estimable: Estimable
     linear: bool
-    absorbing: bool
     checked: np.ndarray
     label: str
 
@@ -110,18 +109,21 @@ class Margins:
         if not self.estimable.names:
             return np.zeros(0, bool)
         rows = (weights > 0) & (self.linear | self.checked)
-        (_, start, change, _), units = move.take(rows), self.mover.sample.units[rows]
+        (_, start, change, _), absorbed = move.take(rows), self.mover.absorbed
         shares = weights[rows] if self.linear else None
-        broken = self.estimable.strained(change.X, units, change.time, shares)
+        moving = absorbed.at(move.change.slopes, is_change=True).take(rows)
+        broken = self.estimable.strained(change.X, moving, shares)
         if self.linear:
             return broken
-        return broken | self.estimable.broken(start.X, units, start.time).any(axis=0)
+        there = absorbed.at(move.start.slopes).take(rows)
+        return broken | self.estimable.broken(start.X, there).any(axis=0)
 
     def _left_out(self, name: str) -> bool:
-        """Whether a variable was dropped as redundant, or is constant within absorbed units."""
+        """Whether a variable was dropped as redundant, or is constant within absorbed levels."""
         sample, rows = self.mover.sample, self.weights > 0
-        return self.estimable.lacks(name) or (
-            self.absorbing and nested(sample.units[rows], pd.factorize(sample.frame[name])[0][rows])
+        return self.estimable.lacks(name) or any(
+            nested(term.levels[rows], pd.factorize(sample.frame[name])[0][rows])
+            for term in self.mover.absorbed.terms
         )
 
     def _steps(self, names: list[str], step: Step) -> Mapping[str, float]:

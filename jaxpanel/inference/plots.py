@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -30,6 +31,26 @@ def plot_intervals(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
     ax.plot(table["estimate"], rows, "o", color="C0")
     ax.set_yticks(rows, [literal(name) for name in table.index])
     ax.set(xlabel=literal(label), ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def plot_along(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
+    """The rows of a frame like `tidy()` along its index. One with no interval is a reference."""
+    ax, index = axes(ax), table.index
+    gaps = np.diff(index) if index.dtype.kind in "iuf" else np.array([np.inf])
+    # A code such as −1000 for the never treated would squeeze the rest together.
+    to_scale = bool(
+        np.all(np.isfinite(gaps)) and gaps.sum() <= 5 * len(gaps) * gaps.min(initial=np.inf)
+    )
+    x = index.to_numpy() if to_scale else np.arange(len(index))
+    reference = table["conf_low"].isna().to_numpy()
+    ax.axhline(0, color="0.7", linewidth=1)
+    ax.vlines(x, table["conf_low"], table["conf_high"], color="C0")
+    ax.plot(x[~reference], table["estimate"][~reference], "o", color="C0")
+    ax.plot(x[reference], table["estimate"][reference], "o", color="C0", markerfacecolor="white")
+    few = slice(None, None, len(x) // 13 + 1)
+    ax.set_xticks(x[few], [literal(level).removesuffix(" 00:00:00") for level in index[few]])
+    ax.set(xlabel=literal(index.name), ylabel=label)
     return ax
 
 

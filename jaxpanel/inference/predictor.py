@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.estimable import Estimable
+from jaxpanel.data.absorbed import Absorbed
+from jaxpanel.data.estimable import NO_ABSORBER, Estimable
 from jaxpanel.data.formulas.terms import Terms
 from jaxpanel.data.moves import Inputs, Move, Mover
 from jaxpanel.data.mundlak import WithMeans
-from jaxpanel.data.sample import Roles, Rows, read_rows
+from jaxpanel.data.roles import Roles
+from jaxpanel.data.sample import Rows
 from jaxpanel.data.used_rows import UsedRows
 from jaxpanel.engine.prediction import Prediction, Row
-from jaxpanel.families.effects import NO_EFFECTS, Effects
 from jaxpanel.inference.coefficients import delta_variances
 from jaxpanel.inference.margins import At, Margins, Names, Step
 from jaxpanel.inference.plots import plot_margins
@@ -39,11 +40,11 @@ class Predictor:
     cov: np.ndarray
     label: str = "mean"
     #: What the fit absorbed, and the sample's periods if it used them.
-    effects: Effects = NO_EFFECTS
+    absorbed: Absorbed = Absorbed()
     periods: np.ndarray | None = None
     #: Whether the function depends on the period.
     timed: bool = False
-    #: The unit effect of each of some rows, if it is not zero.
+    #: What the effects add to each of some rows, if that is not zero.
     effect_of: Callable[[Rows], np.ndarray] | None = None
     #: Which rows of a matrix the fit dropped as perfectly predicted, and has already reported.
     decided: Callable[[np.ndarray], np.ndarray] | None = None
@@ -53,28 +54,28 @@ class Predictor:
         rows = sample if data is None else self._read(data)
         X = self.X if data is None else self.terms.matrix(rows.frame)
         time = sample.periods_of(rows) if self.timed else np.zeros(len(rows))
-        effect, units = self._effect(rows), np.zeros(len(rows), int)
-        row = self._row(Inputs(X, rows.offset, time), effect)
+        effect, absorber = self._effect(rows), NO_ABSORBER
+        row = self._row(Inputs(X, rows.offset, time, X[:, :0]), effect)
         values = self.function.values(row, self._split[-1])
-        if not self.effects.absorbed:
+        if not self.absorbed:
             estimable = self._estimable
         elif self.effect_of is None:  # what the effects absorb is set to zero with them
             estimable = Estimable.of(self.X, self.terms.names, None, self.rows.used)
         else:
-            estimable, units = self._estimable, sample.units_of(rows)
+            estimable, absorber = self._estimable, self.absorbed.on(sample, rows)[0]
         decided = np.zeros(len(rows), bool) if self.decided is None else self.decided(X)
-        broken = estimable.broken(X, units, time) & (np.isfinite(effect) & ~decided)[:, None]
+        broken = estimable.broken(X, absorber) & (np.isfinite(effect) & ~decided)[:, None]
         lost = decided | estimable.lost(broken, announce=data is not None)
         return rows.spread(np.where(lost, np.nan, values), self.label)
 
     def margins(self) -> Margins:
         """Averages over the rows used, with each one's unit effect held fixed."""
-        sample, absorbing = self.rows.sample, self.effects.absorbed > 0
-        effect, mover = self._effect(sample), Mover(sample, self.terms, self.periods, self.timed)
+        sample, effect = self.rows.sample, self._effect(self.rows.sample)
+        uses_effects = self.effect_of is not None
+        mover = Mover(sample, self.terms, self.periods, self.timed, self.absorbed, uses_effects)
         weights, average = sample.weights * self.rows.used, functools.partial(self._average, effect)
         checked, linear = np.isfinite(effect), self.function.linear
-        estimable, label = self._estimable, self.label
-        return Margins(mover, weights, average, estimable, linear, absorbing, checked, label)
+        return Margins(mover, weights, average, self._estimable, linear, checked, self.label)
 
     @property
     def _split(self) -> list[np.ndarray]:
@@ -83,18 +84,19 @@ class Predictor:
     @property
     def _estimable(self) -> Estimable:
         kept = np.isin(np.arange(self.X.shape[1]), np.concatenate(self.columns))
-        names, (used, units) = self.terms.names, (self.rows.used, self.rows.sample.units)
-        return Estimable.of(self.X, names, kept, used, self.effects, units, self.periods)
+        return Estimable.of(self.X, self.terms.names, kept, self.rows.used, self.absorbed.absorber)
 
     def _effect(self, rows: Rows) -> np.ndarray:
         return np.zeros(len(rows)) if self.effect_of is None else self.effect_of(rows)
 
     def _read(self, data: Any) -> Rows:
-        roles = self.rows.sample.roles
+        sample, roles = self.rows.sample, self.rows.sample.roles
+        specs = tuple(term.spec for term in self.absorbed.terms if self.effect_of is not None)
         by_unit = self.effect_of is not None or isinstance(self.terms, WithMeans)
+        by_unit = any(roles.entity in spec.factors for spec in specs) if specs else by_unit
         entity, time = roles.entity if by_unit else None, roles.time if self.timed else None
-        needed = Roles(entity, time, offset=roles.offset, exposure=roles.exposure)
-        return read_rows(data, self.terms.variables.values(), needed)
+        needed = Roles(entity, time, offset=roles.offset, exposure=roles.exposure, absorbed=specs)
+        return sample.read(data, self.terms.variables, needed)
 
     def _row(self, inputs: Inputs, effect: np.ndarray) -> Row:
         # Column by column, a row's rounding does not depend on its position, as it does in BLAS.

@@ -28,17 +28,20 @@ _SPREAD_TOLERANCE = 1e-7
 _SIZE_TOLERANCE = 1e-12
 
 
-def gram(left: Array, right: Array) -> Array:
+def gram(left: Array, right: Array, weights: Array | None = None) -> Array:
     """The inner products of the slices `left[i]` and `right[j]`; on the host, as `host_product`."""
-    size, on_host = math.prod(left.shape[1:]), namespace(left, right) is np
+    size, on_host = math.prod(left.shape[1:]), namespace(left, right, weights) is np
     if barriers_hold.value and not on_host:
         # A loop that is fused with the change of shape is not vectorised.
         left, right = jax.lax.optimization_barrier((left, right))
     left, right = left.reshape(len(left), size), right.reshape(len(right), size)
     if not on_host:
-        return left @ right.T
-    pieces = (left[:, piece] @ right[:, piece].T for piece in _pieces(left, len(right)))
-    return sum(pieces, np.zeros((len(left), len(right))))
+        return (left if weights is None else left * weights) @ right.T
+    total = np.zeros((len(left), len(right)))
+    for piece in _pieces(left, len(right)):
+        own = right[:, piece] if weights is None else right[:, piece] * weights[piece]
+        total += left[:, piece] @ own.T
+    return total
 
 
 def host_product(small: np.ndarray, wide: np.ndarray) -> np.ndarray:
@@ -93,12 +96,15 @@ def unit_products(left: Array, right: Array) -> Array:
     return jax.lax.platform_dependent(left, right, cpu=by_loop, default=by_dot)
 
 
-def definite_inverse(matrix: Array, free: Array | None = None) -> tuple[Array, Array]:
+def definite_inverse(
+    matrix: Array, free: Array | None = None, negligible: Array | None = None
+) -> tuple[Array, Array]:
     """Invert a symmetric matrix, and say whether it is positive definite.
 
     If it is not, the pivots are raised as in Gill and Murray's modified Cholesky factorisation,
     so the inverse is always positive definite. Rows and columns that are not `free` are left
-    out, and are zero in the inverse.
+    out, and are zero in the inverse. So are those whose pivot is below their entry of `negligible`,
+    which gives a generalised inverse of a singular matrix.
     """
     xp = namespace(matrix, free)
     index = np.arange(len(matrix))
@@ -108,7 +114,7 @@ def definite_inverse(matrix: Array, free: Array | None = None) -> tuple[Array, A
     size = xp.where(size > 0, size, 1.0)
     scale = size[:, None] * size
     unit = matrix / scale
-    if xp is np and (root := inverse_root(unit, _PIVOT_FLOOR)) is not None:
+    if xp is np and negligible is None and (root := inverse_root(unit, _PIVOT_FLOOR)) is not None:
         return np.where(both, root @ root.T / scale, 0.0), np.True_
     bound = xp.max(xp.abs(unit), initial=1.0)
 
@@ -117,9 +123,13 @@ def definite_inverse(matrix: Array, free: Array | None = None) -> tuple[Array, A
         column, here = table[j], index == j
         least = xp.max(xp.where(index > j, column**2, 0.0)) / bound
         pivot = xp.maximum(xp.maximum(xp.abs(column[j]), least), _PIVOT_FLOOR)
+        sound = column[j] > _PIVOT_FLOOR
+        if negligible is not None:
+            spanned = xp.abs(column[j]) * size[j] ** 2 < negligible[j]
+            pivot, sound = xp.where(spanned, np.inf, pivot), sound | spanned
         edge = xp.where(here, -1.0, column)
         table = xp.where(here[:, None] | here, 0.0, table)
-        return table - edge[:, None] * edge / pivot, definite & (column[j] > _PIVOT_FLOOR)
+        return table - edge[:, None] * edge / pivot, definite & sound
 
     table, definite = for_loop(xp, len(matrix), sweep, (unit, xp.asarray(True)))
     return xp.where(both, -table / scale, 0.0), definite

@@ -14,6 +14,20 @@ _RUNNING = -1
 _MOST_REJECTIONS = 40
 
 
+class Eliminated(NamedTuple):
+    """A Hessian that is too large to hold, with all but its p leading entries eliminated.
+
+    `hessian` (p, p) is that of the profile. The other entries' Newton step is `step` while the
+    leading ones stay still, and follows those by `jacobian` (p, others). Unless `status` is zero,
+    that step is only a way uphill.
+    """
+
+    hessian: Array
+    jacobian: Array
+    step: Array
+    status: Array
+
+
 class Expansion(NamedTuple):
     """An objective's value and two derivatives at a point.
 
@@ -22,7 +36,7 @@ class Expansion(NamedTuple):
 
     value: Array
     gradient: Array
-    hessian: Array
+    hessian: Array  # or Eliminated
     aux: PyTree = None
 
 
@@ -72,6 +86,7 @@ def maximize(
     tolerance: float = 1e-12,
     enough: float = 0.0,
     scale: Array = 1.0,
+    eliminated: int = 0,
 ) -> Solution:
     """Maximise the function that `expand(x, aux)` describes, from `start`.
 
@@ -84,6 +99,7 @@ def maximize(
     squared distance to the maximum in standard errors, is below `tolerance`. It also stops below
     `enough` if the steps are collapsing, as they do next to a regular maximum. Every such
     threshold is in units of `scale`, which is below one for an objective that is tiny throughout.
+    If the last entries are `eliminated` from the Hessian, `free` is for the leading ones alone.
     """
     xp = namespace(start)
 
@@ -91,8 +107,7 @@ def maximize(
         best, length = search.best, search.length
         x = best.x + length * best.step
         point = expand(x, best.point.aux)
-        inverse, definite = definite_inverse(-point.hessian, free)
-        step = inverse @ point.gradient
+        step, inverse, definite = newton_step(point, free)
         decrement = point.gradient @ step / scale
         finite = xp.isfinite(point.value) & xp.isfinite(decrement)
 
@@ -111,12 +126,13 @@ def maximize(
         accepted = first | (finite & ((gain > 1e-4 * promised) | levelled))
 
         # Towards a maximum at infinity the gain vanishes while the steps keep their size.
-        previous = -best.step @ point.hessian @ best.step / scale
+        previous = _squared_length(best, point) / scale
         creeping = xp.where(~first & (decrement > 0.8 * previous), search.creeping + 1, 0)
         flat = decrement < 1e-9 + 1e-12 * xp.abs(point.value) / scale
         collapsing = (decrement < enough) & (first | (decrement < 1e-2 * previous))
         status = _first(
             (~finite, Status.NOT_FINITE),
+            (eliminated > 0 and point.hessian.status == Status.UNSOLVED, Status.UNSOLVED),
             (flat & (creeping >= 3), Status.DIVERGING),
             (definite & ((decrement < tolerance) | collapsing), Status.CONVERGED),
             (decrement < tolerance, Status.SINGULAR),
@@ -139,9 +155,10 @@ def maximize(
         )
         return select(accepted, moved, retreated)
 
-    zero, square = xp.zeros_like(start), xp.zeros(2 * start.shape)
-    count = xp.zeros((), int)
-    blank = Expansion(xp.zeros(()), zero, square, aux)
+    zero, leading, count = xp.zeros_like(start), len(start) - eliminated, xp.zeros((), int)
+    square = xp.zeros((leading, leading))
+    rest = xp.zeros((leading, eliminated)), zero[leading:], count
+    blank = Expansion(xp.zeros(()), zero, Eliminated(square, *rest) if eliminated else square, aux)
     search = _Iteration(
         Solution(start, blank, square, zero, count + _RUNNING, count - 1), xp.ones(()), count, count
     )
@@ -150,10 +167,31 @@ def maximize(
     return best._replace(x=xp.where(best.status == Status.CONVERGED, best.x + best.step, best.x))
 
 
+def newton_step(point: Expansion, free: Array | None) -> tuple[Array, Array, Array]:
+    """The step, the inverse of minus the Hessian, and whether that is positive definite."""
+    if not isinstance(point.hessian, Eliminated):
+        inverse, definite = definite_inverse(-point.hessian, free)
+        return inverse @ point.gradient, inverse, definite
+    hessian, jacobian, rest, status = point.hessian
+    inverse, definite = definite_inverse(-hessian, free)
+    own = inverse @ (point.gradient[: len(hessian)] + jacobian @ point.gradient[len(hessian) :])
+    step = namespace(own, rest).concatenate([own, rest + own @ jacobian])
+    return step, inverse, definite & (status == 0)
+
+
+def _squared_length(last: Solution, point: Expansion) -> Array:
+    """That of the `last` step, by the curvature at `point`."""
+    if not isinstance(point.hessian, Eliminated):
+        return -last.step @ point.hessian @ last.step
+    count = len(last.inverse)
+    own, rest = last.step[:count], last.point.hessian.step @ last.point.gradient[count:]
+    return rest - own @ point.hessian.hessian @ own
+
+
 def _first(*cases: tuple[Array, Status]) -> Array:
     """The status of the first case that holds, else still running."""
     xp = namespace([holds for holds, _ in cases])
     status = xp.asarray(_RUNNING, dtype=int)
-    for holds, outcome in reversed(cases):
+    for holds, outcome in reversed([case for case in cases if case[0] is not False]):
         status = xp.where(holds, int(outcome), status)
     return status

@@ -1,7 +1,23 @@
 """The covariance of any estimator that has a bread and scores, on NumPy or JAX arrays."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 from jaxpanel.numerics.backend import Array, group_sums, namespace
 from jaxpanel.numerics.linalg import gram
+
+
+class Clustering(NamedTuple):
+    """The `groups` and `copies` of `outer_products`, and their `sign` in a multiway sum."""
+
+    groups: Array
+    copies: Array
+    sign: int = 1
+
+
+def multiway_products(scores: Array, ways: Sequence[Clustering]) -> Array:
+    """Σ s s' over every pair of rows that shares a cluster (Cameron, Gelbach and Miller 2011)."""
+    return sum(sign * outer_products(scores, copies, groups) for groups, copies, sign in ways)
 
 
 def outer_products(scores: Array, copies: Array | None = None, groups: Array = None) -> Array:

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     ZERO_SCALE = 8
     FAILED = 9
     UNEVEN_WEIGHTS = 10
+    UNSOLVED = 11
 
     @property
     def message(self) -> str:
@@ -45,6 +46,8 @@ _MESSAGES = {
     Status.ZERO_SCALE: "half of the rows or more fit exactly, so the robust scale is zero; use "
     "least squares",
     Status.FAILED: "the estimator reported a failure",
-    Status.UNEVEN_WEIGHTS: "the weights vary within a unit, which only a pooled model allows; give "
-    "each unit one weight",
+    Status.UNEVEN_WEIGHTS: "the weights vary within a unit, which only a pooled or fixed-effects "
+    "model allows; give each unit one weight",
+    Status.UNSOLVED: "the equations for the absorbed effects could not be solved, as their levels "
+    "are too thinly connected; merge levels, or keep the largest connected set",
 }

@@ -11,7 +11,7 @@ DATES = ("dmy", "mdy", "ymd", "serial")
 DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _TOKEN = re.compile(
-    r"""(?P<factor>\bC\(\s*)?
+    r"""(?P<factor>\b[Ci]\(\s*)?
     (?: `(?P<ticked>[^`]+)`
       | \bQ\(\s*['"](?P<quoted>.+?)['"]\s*\)
       | '[^']*' | "[^"]*"

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from jaxpanel.data.formulas.shifts import Shift
+
 if TYPE_CHECKING:
     from jaxpanel.data.formulas.factors import Code
 
@@ -27,6 +29,8 @@ class Expression:
     summed: set[str] = dataclasses.field(default_factory=set)
     #: The columns that are compared with text, and so must stay text.
     labels: set[str] = dataclasses.field(default_factory=set)
+    #: The columns that must first be made from other periods.
+    shifts: dict[str, Shift] = dataclasses.field(default_factory=dict)
 
     @property
     def factor_columns(self) -> set[str]:

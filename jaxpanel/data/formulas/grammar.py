@@ -21,7 +21,9 @@ from formulaic.parser.types import Factor, Term, Token
 from jaxpanel.data.formulas import hints
 from jaxpanel.data.formulas.expression import Expression
 from jaxpanel.data.formulas.factors import Code
-from jaxpanel.data.formulas.transforms import FUNCTIONS
+from jaxpanel.data.formulas.shifts import Shift, find_shifts
+from jaxpanel.data.formulas.text import is_callers_function
+from jaxpanel.data.formulas.transforms import DUMMIES, FUNCTIONS
 from jaxpanel.errors import FormulaError, caller
 
 _ROW_ORDER = {"lag", "shift", "diff", "cumsum", "pct_change"}
@@ -46,13 +48,17 @@ def split_sides(formula: str) -> tuple[str, str]:
 
 
 class _Masks:
-    """Plain stand-ins for quoted names and text, and for names that Python would respell."""
+    """Plain stand-ins for quoted names and text, lags, and names that Python would respell."""
 
     def __init__(self) -> None:
         self.spellings: dict[str, str] = {}
         self.columns: dict[str, str] = {}
+        self.shifts: dict[str, Shift] = {}
 
     def hide(self, text: str) -> str:
+        for place, shift in reversed(list(find_shifts(text))):
+            self.columns[mask := self.add(shift.name)], self.shifts[shift.name] = shift.name, shift
+            text = text[: place.start] + mask + text[place.stop :]
         return _QUOTED.sub(self._mask, text)
 
     def show(self, text: str) -> str:
@@ -93,6 +99,7 @@ def parse_side(text: str, available: Collection[Hashable]) -> Expression:
     """Parse one side of a formula whose data have the columns `available`."""
     masks = _Masks()
     hidden, tokens = masks.tokens(text)
+    available = {*available, *masks.shifts}
     hints.check_signs(hidden)
     _check_operators([(token.kind.value, masks.show(token.token)) for token in tokens])
     codes: dict[str, str] = {}
@@ -123,12 +130,13 @@ def parse_side(text: str, available: Collection[Hashable]) -> Expression:
     for label in dict.fromkeys(f.expr for f in factors if f.eval_method.value == "lookup"):
         names = [label]
         if label in codes:
-            code = _scan(label, codes[label], masks.columns, available, expression)
+            code = _scan(label, codes[label], masks, available, expression)
             expression.codes[label], names = code, list(dict.fromkeys(code.columns.values()))
         for name in names:
             if name not in available:
                 raise hints.unknown_column(name, available)
             expression.columns.setdefault(name, []).append(label)
+    expression.shifts.update({n: s for n, s in masks.shifts.items() if n in expression.columns})
     return expression
 
 
@@ -142,8 +150,8 @@ def _check_operators(tokens: list[tuple[str, str]]) -> None:
             continue
         if "|" in token:
             raise FormulaError(
-                "A formula takes no '|'. Name the unit with entity=... and choose "
-                "effects='random', 'conditional' or 'fixed'."
+                "This formula takes no '|' here. jp.logit and its like absorb the effects after "
+                "one '|' at the end. For a random effect, pass entity=... and effects='random'."
             )
         if token in (":", "*") and 0 < j < len(tokens) - 1 and tokens[j - 1] == tokens[j + 1]:
             name = tokens[j - 1][1]
@@ -165,12 +173,13 @@ def _check_operators(tokens: list[tuple[str, str]]) -> None:
 def _scan(
     label: str,
     source: str,
-    masked: dict[str, str],
+    masks: _Masks,
     available: Collection[Hashable],
     expression: Expression,
 ) -> Code:
     """Find what a Python factor uses; what it says about its columns goes into `expression`."""
-    tree = ast.parse(source, mode="eval")
+    tree, masked = ast.parse(source, mode="eval"), masks.columns
+    first = _name_dummies(tree.body, masks)
     nodes = list(ast.walk(tree))
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
     functions = {getattr(f, "id", getattr(f, "attr", None)) for f in called}
@@ -207,11 +216,31 @@ def _scan(
     if sums and not any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in nodes):
         expression.summed.update(columns.values())
     if isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", None) == "C":
-        first = [getattr(argument, "id", None) for argument in tree.body.args[:1]]
-        expression.categories[label] = [columns[name] for name in first if name in columns]
+        inside = [getattr(argument, "id", None) for argument in tree.body.args[:1]]
+        expression.categories[label] = [columns[name] for name in inside if name in columns]
+    if isinstance(first, ast.Name) and first.id in columns:
+        expression.labels.add(columns[first.id])
     on_digits = ast.Eq | ast.NotEq | ast.FloorDiv | ast.Mod
-    exact = functions & {"C", "isin", "astype"} or any(isinstance(n, on_digits) for n in nodes)
+    exact = functions & {"C", DUMMIES, "isin", "astype"} or any(
+        isinstance(n, on_digits) for n in nodes
+    )
     return Code(label, ast.unparse(tree), columns, context, bool(exact))
+
+
+def _name_dummies(call: ast.expr, masks: _Masks) -> ast.expr | None:
+    """Make a call of `i` one of ours, which knows its arguments' names. Returns the first."""
+    if not isinstance(call, ast.Call) or ast.unparse(call.func) != "i" or is_callers_function("i"):
+        return None
+    if not 1 <= len(call.args) <= 2 or any(word.arg != "ref" for word in call.keywords):
+        raise FormulaError(
+            f"Cannot read {masks.show(ast.unparse(call))}. Write i(f, ref=level), or "
+            "i(f, x, ref=level) for the dummies times x."
+        )
+    texts = map(ast.unparse, call.args)
+    names = [ast.Constant(masks.columns.get(text, masks.show(text))) for text in texts]
+    call.func = ast.Name(DUMMIES, ast.Load())
+    call.keywords.append(ast.keyword("names", ast.Tuple([*names], ast.Load())))
+    return call.args[0]
 
 
 def _borrow(name: str, context: dict[str, Any]) -> bool:

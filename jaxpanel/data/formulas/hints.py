@@ -9,7 +9,7 @@ import numpy as np
 from jaxpanel.data.wide import wide_hint
 from jaxpanel.errors import FormulaError, suggestion
 
-MAKE_LAG = "Make the column first, for example with df.groupby(entity)[name].shift()."
+MAKE_LAG = "Write lag(x), lead(x) or diff(x), and pass entity= and time=."
 _FUNCTIONS = {
     "offset": "Pass offset= or exposure= with the name of a column.",
     "factor": "For a factor, write C(...).",
@@ -21,7 +21,7 @@ _FUNCTIONS = {
     "ns": "For a natural spline, write cr(...).",
     "pmin": "Write np.minimum(...).",
     "pmax": "Write np.maximum(...).",
-    **dict.fromkeys(("L", "F", "D", "l", "f", "d", "lead"), MAKE_LAG),
+    **dict.fromkeys(("L", "F", "D", "l", "f", "d"), MAKE_LAG),
 }
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxpanel.errors import DataError, FormulaError, Notes, counted, listing
 if TYPE_CHECKING:
     from formulaic import ModelSpec
 
+    from jaxpanel.data.formulas.dummies import Dummies
     from jaxpanel.data.formulas.factors import Code
 
 _MOST_COLUMNS = 2_000
@@ -86,6 +87,22 @@ class FormulaTerms:
                 part[replacing(label, 1.0 * ~finite) != 0] = np.nan
             total[:, columns] += part[:, columns]
         return total
+
+    @property
+    def dummies(self) -> dict[str, "Dummies"]:
+        """The `i()` factors, by their labels."""
+        states = ((label, own) for label, code in self.codes.items() for own in code.state.values())
+        return {label: state["dummies"] for label, state in states if "dummies" in state}
+
+    def using(self, names: Collection[str]) -> np.ndarray:
+        """Which columns depend on any of these variables."""
+        if self.spec is None:
+            return np.array([name in names for name in self.names], bool)
+        coded = (label for label, code in self.codes.items() if {*code.columns.values()} & {*names})
+        labels, flags = {*names, *coded}, np.zeros(len(self.names), bool)
+        for term, columns in self.spec.term_indices.items():
+            flags[columns] = any(factor.expr in labels for factor in term.factors)
+        return flags
 
     def _factors(self, frame: pd.DataFrame) -> dict[str, Any]:
         computed = {label: code.values(frame) for label, code in self.codes.items()}
@@ -190,6 +207,7 @@ def _check_size(expression: Expression, factors: Mapping[str, Any], rows: int) -
         largest = max(sizes, key=sizes.__getitem__)
         raise DataError(
             f"The term {largest} has {sizes[largest]:,} levels, which makes the model too large "
-            f"to hold ({total:,} columns by {rows:,} rows). If it identifies units, pass it as "
-            "entity=... with effects='fixed'; otherwise merge levels, or convert it to a number."
+            f"to hold ({total:,} columns by {rows:,} rows). If it identifies units, absorb it after "
+            "'|' or pass it as entity=... with effects='fixed'; otherwise merge levels, or "
+            "convert it to a number."
         )

@@ -7,8 +7,11 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from jaxpanel.data.formulas.dual import Dual
+from jaxpanel.data.formulas.dummies import dummies
 from jaxpanel.numerics.splines import piecewise_slopes
 
+#: What a call of `i` is renamed to, since `i` may also be a caller's constant.
+DUMMIES = "_dummies"
 #: These learn a centre, a basis or knots from the sample, and are polynomials between the knots.
 _PIECEWISE = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 
@@ -47,6 +50,7 @@ def _differentiable(transform: Callable[..., Any]) -> Callable[..., Any]:
 FUNCTIONS = {
     **TRANSFORMS,
     **{name: _differentiable(TRANSFORMS[name]) for name in _PIECEWISE},
+    DUMMIES: dummies,
     # formulaic's own exp10 is x to the tenth power.
     "exp10": lambda x: np.power(10.0, x),
 }

@@ -1,6 +1,7 @@
 """The fixed-effects model on arrays."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,26 +10,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.engine.driver import Settings, fit_likelihood
+from jaxpanel.engine.coordinates import Coordinates
+from jaxpanel.engine.driver import Settings
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.fit import Fit
-from jaxpanel.engine.model import Model, batch_panel, check_weights, to_estimate
-from jaxpanel.engine.panel import Panel, UnitBatch
+from jaxpanel.engine.model import ArrayCovariance, Model, check_covariance, to_estimate
+from jaxpanel.engine.panel import Panel, UnitBatch, check_panel
+from jaxpanel.engine.prediction import Response
 from jaxpanel.engine.programs import compiled
-from jaxpanel.errors import OptionError, check_choice, check_count
+from jaxpanel.errors import OptionError, check_choice, check_count, check_flags
+from jaxpanel.estimators.fixed.bias import Bias
 from jaxpanel.estimators.fixed.corrections import CORRECTIONS, CorrectionFlags, correct
+from jaxpanel.estimators.fixed.grid import Grid, check_columns_are_periods
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
 from jaxpanel.estimators.fixed.likelihood import Concentrated
-from jaxpanel.estimators.fixed.partial_effects import VARIANCES, column_averages
+from jaxpanel.estimators.fixed.maximum import EffectValues, fit_panel, profile_value, rows_at
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
+from jaxpanel.estimators.fixed.partial_effects import (
+    VARIANCES,
+    Average,
+    CellMove,
+    PartialEffects,
+    responses,
+)
 from jaxpanel.families.base import Family, check_family_type, check_one_index
 from jaxpanel.families.effects import Effects
 from jaxpanel.numerics.backend import Array, select
 from jaxpanel.numerics.implicit import stop_gradient
+from jaxpanel.numerics.status import Status
+
+
+#: A value of `bias_correction`, alone or with a bandwidth.
+_Named = str | tuple[str, int] | None
 
 
 class FixedEffects(Model):
-    """Estimates an intercept for each unit, or an intercept and a slope in time.
+    """Estimates an intercept for each unit, perhaps with a slope in time, and one for each period.
 
     `loglik` is the profile likelihood. Units that their own effects predict perfectly are left
     out, and `extras["dropped"]` is their share of the units. A corrected `Estimate` keeps the
@@ -42,10 +59,17 @@ class FixedEffects(Model):
     bias_correction : {None, "analytical", "iterated", "jackknife", "split-panel"}
         Removes the bias of order 1/T. The jackknives leave out calendar periods, and fail if any
         subsample does. If units enter at very different dates, the split panel halves each one.
+    time_effects : bool
+        Give each column of the panel an effect too. The corrections then also remove the bias of
+        order 1/N, and the split panel also halves the units; the jackknife does not apply.
+    bandwidth : int
+        The lags that the analytical corrections allow for, in periods of the panel's `time`. Use 1
+        or 2 if a column of X is a lag of the outcome.
 
     References
     ----------
-    Han and Li (2012), extending Hahn and Newey (2004) and Fernández-Val (2009) to unit trends.
+    Han and Li (2012), extending Hahn and Newey (2004) and Fernández-Val (2009) to unit trends;
+    Fernández-Val and Weidner (2016).
 
     Examples
     --------
@@ -58,22 +82,25 @@ class FixedEffects(Model):
     family: Family
     trend: bool = eqx.field(static=True, default=False)
     bias_correction: str | None = eqx.field(static=True, default=None)
+    time_effects: bool = eqx.field(static=True, default=False, kw_only=True)
+    bandwidth: int = eqx.field(static=True, default=0, kw_only=True)
 
     def __check_init__(self) -> None:
         check_family_type(self.family)
-        if self.bias_correction is not None:
-            check_one_index(self.family, "A bias correction")
+        if self.bias_correction is not None or self.time_effects:
+            check_one_index(self.family, "A bias correction, or time_effects=True,")
+        check_flags(time_effects=self.time_effects)
         check_choice("trend", self.trend, (False, True, np.False_, np.True_))
-        check_choice("bias_correction", self.bias_correction, (None, *CORRECTIONS))
+        self._check_correction("bias_correction", self.bias_correction, self.bandwidth)
 
     def estimate_with_margins(
         self,
         panel: Panel,
         *,
         binary: Sequence[int] = (),
-        corrections: Sequence[str | None] | None = None,
+        corrections: Sequence[_Named] | None = None,
         variance: Literal["population", "sample"] = "population",
-        cov: Literal["oim", "robust"] = "oim",
+        cov: ArrayCovariance = "oim",
         max_iterations: int = 100,
     ) -> tuple[Estimate, Estimate]:
         """`estimate`, and from the same fit each column's average partial effect on the mean.
@@ -86,100 +113,197 @@ class FixedEffects(Model):
             The columns of X that move from 0 to 1. The others get a derivative.
         corrections : list, optional
             Values of `bias_correction` to apply to one maximum, in one compiled program. Both
-            results then have a leading axis with an entry for each.
+            results then have a leading axis with an entry for each. One such as ("analytical", 2)
+            has a bandwidth of its own.
         variance : {"population", "sample"}
             Whose average effect the covariance refers to.
         """
         check_one_index(self.family, "estimate_with_margins")
         check_choice("variance", variance, VARIANCES)
-        check_choice("cov", cov, ("oim", "robust"))
+        check_covariance(self._likelihood, cov)
         check_count("max_iterations", max_iterations)
-        check_weights(self._likelihood, panel)
+        self._check(panel)
         columns = range(panel.X.shape[-1])
         listed = np.ndim(binary) == 1 and np.asarray(binary).dtype != bool
         if not listed or not np.isin(binary, columns).all():
             raise OptionError(f"binary must list column numbers in {columns}; got {binary!r}.")
         flags, method = np.isin(columns, binary), self._methods(corrections)
-        return _with_margins(self, panel, method, flags, variance, cov, max_iterations)
+        widest = int(np.max(method.bandwidth))
+        return _with_margins(self, panel, method, widest, flags, variance, cov, max_iterations)
 
     @property
     def _likelihood(self) -> Concentrated:
         return Concentrated(self.family, Effects.fixed(self.trend))
 
-    def _methods(self, corrections: Sequence[str | None] | None) -> CorrectionFlags:
+    def _methods(self, corrections: Sequence[_Named] | None) -> CorrectionFlags:
         if corrections is None:
-            return CorrectionFlags.named(self.bias_correction)
+            if self.bandwidth and self.bias_correction is None:
+                raise OptionError("A bandwidth needs a bias_correction, such as 'analytical'.")
+            return CorrectionFlags.named(self.bias_correction, self.bandwidth)
         if self.bias_correction is not None:
             raise OptionError("Give either the model's bias_correction or corrections=, not both.")
         if not isinstance(corrections, list | tuple) or not corrections:
             raise OptionError("corrections must be a list, such as [None, 'analytical'].")
-        for name in corrections:
-            check_choice("corrections", name, (None, *CORRECTIONS))
-        return CorrectionFlags(*np.array([CorrectionFlags.named(name) for name in corrections]).T)
+        pairs = [
+            own if isinstance(own, tuple) and len(own) == 2 else (own, self.bandwidth)
+            for own in corrections
+        ]
+        for name, bandwidth in pairs:
+            self._check_correction("corrections", name, bandwidth)
+        return CorrectionFlags(
+            *map(np.array, zip(*itertools.starmap(CorrectionFlags.named, pairs), strict=True))
+        )
 
-    def _report(
-        self, fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str, settings: Settings
-    ) -> Estimate:
-        method = CorrectionFlags.named(self.bias_correction)
-        return _corrected(fit, batches, whole, cov, settings, method)[0]
+    def _check_correction(self, option: str, name: Any, bandwidth: int) -> None:
+        check_count("bandwidth", bandwidth, 0)
+        check_choice(option, name, (None, *CORRECTIONS))
+        if name == "jackknife" and (self.time_effects or bandwidth):
+            raise OptionError(
+                "The jackknife allows for neither time effects nor lags. Use 'analytical' or "
+                "'split-panel'."
+            )
+        if name == "split-panel" and self.time_effects and self.trend:
+            raise OptionError("The split panel takes trends or time effects. Use 'analytical'.")
+
+    def _check(self, panel: Panel) -> None:
+        check_panel(panel)
+        if self.time_effects:
+            check_columns_are_periods(panel)
+
+    def _grid(self, whole: UnitBatch, cov: str = "oim", bandwidth: int = 0) -> Grid:
+        if cov == "hetero":
+            check_one_index(self.family, "cov='hetero' with fixed effects")
+        return Grid.of(self._likelihood, whole, self.time_effects, bandwidth, cov)
+
+    def _value(self, params: Array, whole: UnitBatch) -> Array:
+        if not self.time_effects:
+            return super()._value(params, whole)
+        grid = self._grid(whole)
+        value = profile_value(self._likelihood, grid.near(grid.informative, params), params)
+        return jnp.where(grid.is_sound, value, np.nan)
+
+    def _fit(self, whole: UnitBatch, cov: str, start: Array | None, settings: Settings) -> Estimate:
+        if self.time_effects and (settings.optimizer is not None or settings.fallback):
+            raise OptionError(
+                "With time effects only Newton's method applies. Leave out optimizer and fallback."
+            )
+        method, grid = self._methods(None), self._grid(whole, cov, self.bandwidth)
+        panel = grid.working()
+        if start is not None:
+            start = Coordinates(panel.batches.basis, self.family.ancillary).raw(
+                stop_gradient(start)
+            )
+        maximum = fit_panel(self._likelihood, panel, settings, start)
+        return _corrected(maximum, grid, panel, settings, method)[0]
 
 
 def _corrected(
     maximum: Fit,
-    batches: BatchedPanel,
-    whole: UnitBatch,
-    cov: str,
+    grid: Grid,
+    panel: AbsorbedPanel,
     settings: Settings,
     method: CorrectionFlags,
     statistic: Any = None,
-) -> tuple[Estimate, Array, Any]:
-    """The estimate, the parameters at which its variance holds, and a jackknifed statistic."""
+) -> tuple[Estimate, Fit, Array, Any]:
+    """The estimate, its fit, the parameters at which its variance holds, and a jackknifed statistic."""
     maximum, limit, jackknifed, value = maximum.settled(), settings.max_iterations, None, None
+    whole = stop_gradient(grid.whole)
     if method.jackknifes is not False:
-        still, wanted = stop_gradient(whole), method.jackknifes
-        plan, times, _ = Jackknife.of(method.splits, [still.data], [still.unit_weights])
-        jackknifed, value = jackknife(maximum, batches, plan, times, limit, statistic, wanted)
-    fit, anchor = correct(maximum, batches, method, limit, jackknifed)
-    kept, present = (jnp.sum(batch.data.rows > 0) for batch in (batches.items[0], whole))
-    estimate = to_estimate(fit, batches, whole, cov)
+        plan, times, _ = Jackknife.of(
+            method.splits, [whole.data], [whole.unit_weights], panel.is_crossed
+        )
+        places, wanted = (flat(times), grid.halves), method.jackknifes
+        jackknifed, value = jackknife(maximum, panel, plan, places, limit, statistic, wanted)
+    fit, anchor = correct(maximum, panel.narrowed(method.bandwidth), method, limit, jackknifed)
+    fit = fit.replace(status=jnp.where(grid.is_sound, fit.status, Status.NOT_FINITE))
+    estimate = to_estimate(
+        fit, panel.batches, grid.whole, "cluster" if grid.cov == "robust" else grid.cov
+    )
+    kept, present = (jnp.sum(batch.data.rows > 0) for batch in (panel.batches.items[0], whole))
     extras = {"dropped": (present - kept) / (1.0 * present)}
     if method.corrects is not False:
         extras["uncorrected"] = jnp.where(estimate.identified, maximum.params, np.nan)
-    return dataclasses.replace(estimate, extras=extras), anchor, value
+    return dataclasses.replace(estimate, extras=extras), fit, anchor, value
 
 
-def _plug_in(
-    likelihood: Concentrated, whole: UnitBatch, binary: Array, cells: list[Array], params: Array
-) -> Array:
-    return column_averages(likelihood, whole.keeping(cells[0]), params, binary, False)[0].value
+def _moves(panel: AbsorbedPanel, index: Array, params: Array, binary: Array) -> CellMove:
+    """For each column of X, its move from 0 to 1 if it is `binary`, and else its derivative."""
+    slopes, X = params[: len(binary), None], panel.X
+    weights = jnp.broadcast_to(panel.weights, X.shape)
+    start = index - binary[:, None] * X * slopes
+    return CellMove(start, jnp.broadcast_to(slopes, X.shape), binary, weights, ())
+
+
+def _plug_in(grid: Grid, binary: Array, cells: Array, params: Array) -> Array:
+    likelihood, panel = grid.likelihood, grid.finite(cells, params)
+    rows, _ = rows_at(likelihood, panel, params, EffectValues.unknown(likelihood, panel))
+    predict, ancillary = Response.of(likelihood).at_index, params[len(binary) :]
+
+    def total(move: CellMove) -> Array:
+        move = move._replace(absorbers=(panel.absorber,))
+        return move.weights @ responses(panel, predict, ancillary, move)[0]
+
+    return jax.vmap(total)(_moves(panel, rows.index, params, binary)) / (grid.cells.weights @ cells)
+
+
+def _averages(
+    grid: Grid,
+    fit: Fit,
+    params: Array,
+    binary: Array,
+    method: CorrectionFlags,
+    cov: Array,
+    variance: str,
+) -> tuple[Array, Array]:
+    """Each column's average partial effect at `params`, and their covariance."""
+    likelihood, panel = grid.likelihood, grid.finite(True, params).narrowed(method.bandwidth)
+    rows, _ = rows_at(likelihood, panel, params, EffectValues.unknown(likelihood, panel))
+    predict, ancillary = Response.of(likelihood).at_index, params[len(binary) :]
+    effects = PartialEffects(
+        likelihood, Bias(panel, rows), predict, ancillary, method.corrects, grid.inside
+    )
+
+    def average(move: CellMove, column: Array) -> Average:
+        totals = effects.totals(move._replace(absorbers=(panel.absorber,)))
+        own = totals.by_change.sum() - move.discrete * (column @ panel.X @ totals.by_start)
+        return Average.of(totals, panel.X @ totals.by_start + column * own, grid.cells.weights)
+
+    averages = jax.vmap(average)(_moves(panel, rows.index, params, binary), jnp.eye(len(binary)))
+    sandwich = None
+    if not all(grid.inside):
+        influence = fit.bread @ flat([fit.units[0].scores])
+        sandwich = panel.weights * rows.first[0], influence, grid.clusters
+    population = grid.population if variance == "population" else None
+    noise = effects.noise(grid.cov != "oim")
+    return averages.value, averages.covariance(cov, noise, sandwich, population)
 
 
 @compiled
 def _with_margins(
     model: FixedEffects,
-    panel: Panel,
+    data: Panel,
     methods: CorrectionFlags,
+    widest: int,
     binary: Array,
     variance: str,
     cov: str,
     max_iterations: int,
 ) -> tuple[Estimate, Estimate]:
-    whole, likelihood = UnitBatch.of(panel), model._likelihood
-    batches, settings = batch_panel(likelihood, whole), Settings(max_iterations, fallback=False)
-    maximum, weights = fit_likelihood(likelihood, batches, settings), whole.unit_weights
-    plug_in = jax.tree_util.Partial(_plug_in, likelihood, whole, binary)
+    grid, settings = (
+        model._grid(UnitBatch.of(data), cov, widest),
+        Settings(max_iterations, fallback=False),
+    )
+    panel = grid.working()
+    maximum = fit_panel(model._likelihood, panel, settings)
+    plug_in = jax.tree_util.Partial(_plug_in, grid, binary)
 
     def apply(method: CorrectionFlags) -> tuple[Estimate, Estimate]:
-        estimate, anchor, values = _corrected(
-            maximum, batches, whole, cov, settings, method, plug_in
+        estimate, fit, anchor, jackknifed = _corrected(
+            maximum, grid, panel, settings, method, plug_in
         )
-        averages, effects = column_averages(likelihood, whole, anchor, binary, method.corrects)
-        values = select(method.jackknifes, values, averages.value)
-        own = effects.cov if cov == "oim" else effects.sandwich
-        clusters = (np.arange(whole.units), weights) if variance == "population" else None
-        matrix = averages.covariance(estimate.cov, own, weights, clusters)
+        values, matrix = _averages(grid, fit, anchor, binary, method, estimate.cov, variance)
         known = estimate.identified[: len(binary)]
-        values = jnp.where(known, values, np.nan)
+        values = jnp.where(known, select(method.jackknifes, jackknifed, values), np.nan)
         matrix = jnp.where(known[:, None] & known, matrix, np.nan)
         return estimate, Estimate(values, matrix, status=estimate.status, identified=known)
 

@@ -8,60 +8,85 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.data.design import Design
-from jaxpanel.data.sample import role_key
-from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.engine.driver import Settings, fit_likelihood, restart_from, solve
+from jaxpanel.data.roles import role_key
+from jaxpanel.engine.driver import Settings, fit_likelihood, restart_from
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.row_map import RowMap
-from jaxpanel.errors import DataError, Notes, OptionError
+from jaxpanel.errors import DataError
+from jaxpanel.estimators.fixed import advice
 from jaxpanel.estimators.fixed.corrections import JACKKNIVES, CorrectionFlags, correct
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
+from jaxpanel.estimators.fixed.layout import (
+    absorbed_panel,
+    cell_rows,
+    needs_row_scores,
+    within_clusters,
+)
 from jaxpanel.estimators.fixed.likelihood import Concentrated
-from jaxpanel.estimators.fixed.result import Correction, FixedEffectsResult, JackknifeRows
+from jaxpanel.estimators.fixed.maximum import EffectValues, fit_panel, refit
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel
+from jaxpanel.estimators.fixed.record import Correction, JackknifeRows
+from jaxpanel.estimators.fixed.result import FixedEffectsResult
 from jaxpanel.estimators.likelihood.finish import finish, settle_boundaries
 from jaxpanel.estimators.likelihood.problem import Problem
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.numerics.status import Status
 
-_LARGE_SHARE = 0.3
-_FEW_ROWS = 10
-_FEW_ROWS_FOR_MARGINS = 12
-_FEW_PERIODS_TO_JACKKNIFE = 20
+_Correct = Callable[[Fit, AbsorbedPanel], tuple[Fit, Correction]]
 
 
 def fit_fixed(problem: Problem) -> FixedEffectsResult:
-    family, options, notes = problem.family, problem.options, problem.notes
-    likelihood, method = Concentrated(family, Effects.fixed(options.trend)), options.bias_correction
-    has_fractions = problem.outcome.fractional and family.counts
-    if has_fractions and options.trend and method in ("analytical", "iterated"):
-        raise OptionError(
-            f"With unit trends, bias_correction={method!r} relies on the Poisson variance, which "
-            "means nothing for an outcome with fractions. Use bias_correction='jackknife'."
-        )
-    time = problem.sample.periods("trend=True") if options.trend else None
+    family, options, notes, absorbed = (
+        problem.family,
+        problem.options,
+        problem.notes,
+        problem.absorbed,
+    )
+    method, kind = options.bias_correction, problem.covariance().kind
+    advice.check_options(problem)
+    likelihood = Concentrated(family, Effects.fixed(absorbed.terms[0].slope is not None))
+    time = next((term.slope for term in absorbed.terms if term.role == "time"), None)
     periods = _periods(problem, likelihood.effects.absorbed) if method in JACKKNIVES else None
     design, batches = problem.prepare(likelihood, time)
-    maximum = fit_likelihood(likelihood, batches, options.settings)
-    correction = refit = None
-    if method is None:
-        _note_bias(likelihood, notes)
-    elif not maximum.converged:
+    by_row = needs_row_scores(design, kind)
+    correction = corrected = draw = None
+    if method is None and not by_row and kind != "bootstrap":
+        maximum = fit_likelihood(likelihood, batches, options.settings)
+    else:
+        panel = absorbed_panel(design, batches, problem.bandwidth, by_row)
+        maximum = fit_panel(likelihood, panel, options.settings)
+        if method is not None and maximum.converged:
+            maximum = settle_boundaries(maximum, notes)
+            corrected = functools.partial(_corrected, problem, design, periods)
+        draw = functools.partial(_draw, design, panel, maximum, corrected, options.max_iterations)
+    if corrected is not None:
+        maximum, correction = corrected(maximum, panel)
+        advice.note_correction(design, panel, maximum, correction, notes)
+    elif method is not None:
         notes.append("There is no maximum to correct, so the estimates are uncorrected.")
     else:
-        maximum = settle_boundaries(maximum, notes)
-        corrected = functools.partial(_corrected, design, method, periods, options.max_iterations)
-        refit = functools.partial(_refit, corrected, maximum, options.max_iterations)
-        maximum, correction = corrected(maximum, batches)
-        _note_correction(design, maximum, correction, notes)
+        advice.note_bias(design, family, notes)
     title = f"Fixed-effects {family.name} regression" + " with unit trends" * options.trend
-    facts = [("Bias correction", "none" if correction is None else correction.method)]
-    fields: dict[str, Any] = {"refit": refit, "_correction": correction}
+    facts = [("Absorbed" * (j == 0), text) for j, text in enumerate(_described(design))]
+    facts.append(("Bias correction", "none" if correction is None else correction.label))
+    fields: dict[str, Any] = {"refit": draw, "_correction": correction}
     return finish(FixedEffectsResult, problem, design, batches, maximum, title, facts, **fields)
 
 
+def _described(design: Design) -> list[str]:
+    """Each term of the formula, with the number of its levels in the rows used."""
+    terms = [term for _, term in design.absorbed.in_order] if design.sample.roles.absorbed else []
+    counts = (np.count_nonzero(np.bincount(term.levels, design.used)) for term in terms)
+    return [f"{term.spec.label} ({count:,})" for term, count in zip(terms, counts, strict=True)]
+
+
 def _periods(problem: Problem, absorbed: int) -> JackknifeRows:
-    method, sample = problem.options.bias_correction, problem.sample
+    method, sample, two_way = (
+        problem.options.bias_correction,
+        problem.sample,
+        problem.absorbed.is_crossed,
+    )
     time = sample.periods(f"bias_correction={method!r}")
     distinct, first = np.unique(time, return_index=True)
     split = method == "split-panel"
@@ -74,26 +99,31 @@ def _periods(problem: Problem, absorbed: int) -> JackknifeRows:
     row_map = RowMap(sample.units, np.ones(len(sample), bool), time)
     parts = [Outcomes(None, cells.mask, time[cells.rows]) for cells in row_map.batches]
     weights = [sample.weights[cells.rows[0]] * cells.mask[0] for cells in row_map.batches]
-    plan, times, own = Jackknife.of(split, parts, weights)
+    plan, times, lopsided = Jackknife.of(split, parts, weights, two_way)
     labels = sample.frame[role_key("time")].iloc[first].astype(str).tolist()
-    if own:
+    if lopsided and two_way:
+        problem.notes.caution(
+            "Units cover different periods, so the middle of the calendar leaves many unsplit and "
+            "the split panel removes too little. Use bias_correction='analytical'."
+        )
+    elif lopsided:
         problem.notes.append(
             "Units cover different periods, so the split panel halves each one's rows."
         )
         labels = ["first half", *["middle row"] * (plan.count - 2), "second half"]
     plan = plan._replace(periods=plan.periods[: plan.count])
-    return JackknifeRows(plan, row_map.by_row(times), labels)
+    return JackknifeRows(plan, row_map.by_row(times), sample.units % 2, labels)
 
 
 def _corrected(
+    problem: Problem,
     design: Design,
-    method: str,
     periods: JackknifeRows | None,
-    limit: int,
     maximum: Fit,
-    batches: BatchedPanel,
+    panel: AbsorbedPanel,
 ) -> tuple[Fit, Correction]:
     """`correct`, with a refusal in place of each failure."""
+    method, limit = str(problem.options.bias_correction), problem.options.max_iterations
     subsamples, jackknifed = [], None
 
     def visit(j: int, fit: Fit, lost: np.ndarray) -> None:
@@ -101,83 +131,51 @@ def _corrected(
             assert periods is not None
             names = ", ".join(itertools.compress(design.names, lost))
             why = f"{names} cannot be estimated there" if names else Status(int(fit.status)).message
+            column = f"{design.sample.roles.time} " * bool(j < periods.jackknife.over_time)
             raise DataError(
-                f"The {method} correction failed in the subsample without "
-                f"{design.sample.roles.time} {periods.label(j)}: {why}. Use "
-                "bias_correction='analytical'."
+                f"The {method} correction failed in the subsample without {column}"
+                f"{periods.label(j)}: {why}. Use bias_correction='analytical'."
             )
         subsamples.append(fit.params)
 
     with np.errstate(all="ignore"):
         if periods is not None:
-            plan, times = periods.jackknife, batches.frame_rows.in_cells(periods.time)
-            jackknifed, _ = jackknife(maximum, batches, plan, times, limit, visit=visit)
-        fit, anchor = correct(maximum, batches, CorrectionFlags.named(method), limit, jackknifed)
+            rows = cell_rows(panel.batches)
+            places = periods.time[rows], periods.half[rows]
+            jackknifed, _ = jackknife(maximum, panel, periods.jackknife, places, limit, visit=visit)
+        fit, anchor = correct(maximum, panel, CorrectionFlags.named(method), limit, jackknifed)
     if fit.status == Status.NOT_FINITE or not np.isfinite(fit.raw).all():
-        other = "analytical" if method in JACKKNIVES else "jackknife"
+        other = "split-panel" if panel.is_crossed else "jackknife"
         raise DataError(
             f"bias_correction={method!r} leads to parameters at which the model is not defined or "
-            f"has no information, as it can when units have few rows. Try "
-            f"bias_correction={other!r}, or effects='random' with mundlak=True."
+            "has no information, as it can when units have few rows. Try bias_correction="
+            f"{'analytical' if method in JACKKNIVES else other!r}, or effects='random' with "
+            "mundlak=True."
         )
-    return fit, Correction(method, maximum.params, anchor, periods, subsamples)
+    return fit, Correction(method, problem.bandwidth, maximum.params, anchor, periods, subsamples)
 
 
-def _refit(corrected: Callable[..., Any], first: Fit, limit: int, batches: BatchedPanel) -> Fit:
-    """The corrected fit to a bootstrap draw."""
-    settings = Settings(limit, fallback=False)
-    maximum = solve(first.likelihood, batches, restart_from(first, batches), settings, first.states)
+def _draw(
+    design: Design,
+    panel: AbsorbedPanel,
+    first: Fit,
+    corrected: _Correct | None,
+    limit: int,
+    factors: np.ndarray,
+) -> Fit:
+    """The fit to a bootstrap draw, corrected as the `first` was."""
+    likelihood, drawn = (
+        first.likelihood,
+        panel.reweighted(factors, within_clusters(design, "cluster")),
+    )
+    assert isinstance(likelihood, Concentrated)
+    if panel.by_row:  # the draw may take away some of a level's rows
+        drawn = drawn.keeping(drawn.weights > 0, likelihood)
+    start, settings = restart_from(first, drawn.batches), Settings(limit, fallback=False)
+    maximum = refit(likelihood, drawn, start, EffectValues.of(first), settings)
+    if corrected is None or not maximum.converged:
+        return maximum
     try:
-        return corrected(maximum.settled(), batches)[0] if maximum.converged else maximum
+        return corrected(maximum.settled(), drawn._replace(by_row=panel.is_crossed))[0]
     except DataError:
         return maximum.replace(status=Status.FAILED)
-
-
-def _note_bias(likelihood: Concentrated, notes: Notes) -> None:
-    if not likelihood.consistent:
-        notes.append(
-            "Estimating the unit effects biases these estimates by a term of order 1/T. "
-            "bias_correction='analytical' reduces it."
-        )
-
-
-def _note_correction(design: Design, maximum: Fit, correction: Correction, notes: Notes) -> None:
-    likelihood, method = maximum.likelihood, correction.method
-    assert isinstance(likelihood, Concentrated)
-    if likelihood.consistent:
-        notes.append("Fixed-effects Poisson estimates have no incidental-parameter bias to remove.")
-        return
-    if likelihood.family.has_exact_fixed_effects() and method not in JACKKNIVES:
-        notes.append("The correction assumes the Poisson variance; the jackknife does not.")
-    rows = np.bincount(design.units[design.used])
-    average, share = rows[rows > 0].mean(), _share(maximum, correction.uncorrected)
-    doubts = [
-        *[f"it is {share:.0%} of the uncorrected estimate"] * (share > _LARGE_SHARE),
-        *[f"the units used average only {average:.1f} rows"] * bool(average < _FEW_ROWS),
-    ]
-    if doubts:
-        others = ["bias_correction='iterated'"] * (method != "iterated")
-        if likelihood.family.support is not None and len(likelihood.family.support) == 2:
-            others.append("the conditional logit (effects='conditional')")
-        advice = " or ".join(others) or "effects='random' with mundlak=True"
-        notes.caution(
-            f"The bias correction may be inaccurate: {', and '.join(doubts)}. Compare {advice}."
-        )
-    if method == "analytical" and average <= _FEW_ROWS_FOR_MARGINS and likelihood.family.support:
-        notes.append(
-            "With so few rows, margins() is more accurate under bias_correction='iterated'."
-        )
-    if correction.periods is not None and average < _FEW_PERIODS_TO_JACKKNIFE:
-        notes.caution(
-            f"With {average:.3g} periods a jackknife tends to overcorrect; "
-            f"below {_FEW_PERIODS_TO_JACKKNIFE}, prefer bias_correction='analytical' or 'iterated'."
-        )
-
-
-def _share(fit: Fit, before: np.ndarray) -> float:
-    """The largest correction as a share of its estimate, among estimates that are clearly not zero.
-
-    The share of one that is close to zero is large by accident.
-    """
-    clear = before**2 > 4 * np.diagonal(fit.cov)
-    return float(np.max(np.abs(fit.params[clear] / before[clear] - 1), initial=0.0))

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import UnitScores
-from jaxpanel.estimators.fixed.bias import bias_terms
+from jaxpanel.estimators.fixed.bias import Bias
+from jaxpanel.estimators.fixed.likelihood import Concentrated
+from jaxpanel.estimators.fixed.maximum import EffectValues, rows_at
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.numerics.backend import Array, PyTree, select, while_loop
 from jaxpanel.numerics.implicit import computed, implicit_root, stop_gradient
 from jaxpanel.numerics.linalg import definite_inverse
@@ -30,20 +32,22 @@ class CorrectionFlags(NamedTuple):
     iterates: Array
     jackknifes: Array
     splits: Array
+    bandwidth: Array
 
     @classmethod
-    def named(cls, name: str | None) -> "CorrectionFlags":
-        return cls(name is not None, name == "iterated", name in JACKKNIVES, name == "split-panel")
+    def named(cls, name: str | None, bandwidth: int = 0) -> "CorrectionFlags":
+        kinds = name is not None, name == "iterated", name in JACKKNIVES, name == "split-panel"
+        return cls(*kinds, bandwidth)
 
 
 class _Round(NamedTuple):
-    """The bias at `theta`, as the `target` θ̂ − B(theta). The lists have an entry for each batch."""
+    """The bias at `theta`, as the `target` θ̂ − B(theta). `scores` has an entry for each batch."""
 
     theta: Array
     target: Array
     information: Array
     scores: list[Array]
-    effects: list[Array]
+    effects: EffectValues
 
     @property
     def distance(self) -> Array:
@@ -52,7 +56,7 @@ class _Round(NamedTuple):
 
 def correct(
     maximum: Fit,
-    batches: BatchedPanel,
+    panel: AbsorbedPanel,
     method: CorrectionFlags,
     max_iterations: int,
     jackknifed: tuple[Array, Array] | None = None,
@@ -64,8 +68,8 @@ def correct(
     """
     if method.corrects is False:
         return maximum, maximum.params
-    found, status = _analytical(maximum, batches, method.iterates * max_iterations)
-    xp, theta, sound, free = batches.xp, found.theta, status == Status.CONVERGED, maximum.estimated
+    found, status = _analytical(maximum, panel, method.iterates * max_iterations)
+    xp, theta, sound, free = panel.xp, found.theta, status == Status.CONVERGED, maximum.estimated
     if jackknifed is not None:
         theta, status = select(method.jackknifes, jackknifed, (theta, status))
 
@@ -74,14 +78,20 @@ def correct(
     inverse, scores = select(
         sound,
         (definite_inverse(found.information, free)[0], found.scores),
-        (forth @ maximum.inverse @ forth.T, [back.T @ xp.asarray(u.scores) for u in maximum.units]),
+        (
+            forth @ maximum.inverse @ forth.T,
+            [xp.tensordot(back.T, u.scores, 1) for u in maximum.units],
+        ),
     )
-    weights = [batch.unit_weights for batch in batches.local]
-    mean = sum(own.sum(axis=1) for own in scores) / sum(own.sum() for own in weights)
+    weights = panel.by_batch(panel.weights)
+    weights = weights if panel.by_row else [batch.unit_weights for batch in panel.batches.local]
+    mean = sum(own.reshape(len(own), -1).sum(axis=1) for own in scores) / sum(
+        w.sum() for w in weights
+    )
     moved = maximum.at_theta(theta)
     forth, back = _rates(moved)
     units = [
-        UnitScores(forth.T @ (own - xp.outer(mean, weight)), state)
+        UnitScores(xp.tensordot(forth.T, own - xp.tensordot(mean, weight, 0), 1), state)
         for own, weight, state in zip(scores, weights, maximum.states, strict=True)
     ]
     status = xp.where((status == 0) & xp.isnan(moved.raw).any(), Status.NOT_FINITE, status)
@@ -100,9 +110,9 @@ def _rates(fit: Fit) -> tuple[Array, Array]:
     return forth, definite_inverse(forth.T @ forth, fit.estimated)[0] @ forth.T
 
 
-def _analytical(maximum: Fit, batches: BatchedPanel, rounds: Array) -> tuple[_Round, Array]:
+def _analytical(maximum: Fit, panel: AbsorbedPanel, rounds: Array) -> tuple[_Round, Array]:
     """θ̂ − B(θ̂); then, for at most `rounds` more, damped steps to the root of θ = θ̂ − B(θ)."""
-    xp, args = batches.xp, (maximum, batches, rounds)
+    xp, args = panel.xp, (maximum, panel, rounds)
     first, data, _ = stop_gradient(args)
 
     def proceed(state: tuple[_Round, Array]) -> Array:
@@ -116,14 +126,14 @@ def _analytical(maximum: Fit, batches: BatchedPanel, rounds: Array) -> tuple[_Ro
         return _bias_at(theta, first, data, last.effects), number + 1
 
     def at_root(both: PyTree) -> _Round:
-        theta, (maximum, batches, _) = both
-        return _bias_at(theta, maximum, batches, maximum.states)
+        theta, (maximum, panel, _) = both
+        return _bias_at(theta, maximum, panel, EffectValues.of(maximum))
 
     def gap(theta: Array, args: PyTree) -> Array:
         return at_root((xp.where(args[2] > 0, theta, args[0].theta), args)).target - theta
 
     theta, scores = first.theta, [units.scores for units in first.units]
-    blank = _Round(theta, theta, first.inverse, scores, first.states)
+    blank = _Round(theta, theta, first.inverse, scores, EffectValues.of(first))
     last = while_loop(xp, proceed, advance, (blank, 0))[0]
     unfinished = (last.distance > _TOLERANCE) & (rounds > 0)
     status = xp.where(unfinished, Status.ITERATION_LIMIT, Status.CONVERGED)
@@ -132,12 +142,13 @@ def _analytical(maximum: Fit, batches: BatchedPanel, rounds: Array) -> tuple[_Ro
     return computed(at_root, last, (theta, args)), status
 
 
-def _bias_at(theta: Array, maximum: Fit, batches: BatchedPanel, effects: list[Array]) -> _Round:
+def _bias_at(theta: Array, maximum: Fit, panel: AbsorbedPanel, start: EffectValues) -> _Round:
     """The target is NaN if the information at `theta` is not positive definite."""
-    xp, found = batches.xp, batches.map(bias_terms, (maximum.likelihood, theta), effects)
-    information = batches.total([terms.information for terms in found])
+    assert isinstance(maximum.likelihood, Concentrated)
+    rows, effects = rows_at(maximum.likelihood, panel, theta, start)
+    bias = Bias(panel, rows)
+    information = -bias.profile.hessian
     inverse, definite = definite_inverse(information, maximum.estimated)
-    bias = inverse @ batches.total([terms.score_bias for terms in found])
-    scores, effects = [xp.asarray(t.scores) for t in found], [t.effects.values for t in found]
-    target = xp.where(definite, maximum.theta - bias, np.nan)
-    return _Round(theta, target, information, scores, effects)
+    sound = definite & (bias.profile.status == Status.CONVERGED)
+    target = panel.xp.where(sound, maximum.theta - inverse @ bias.total, np.nan)
+    return _Round(theta, target, information, panel.reported(bias.scores), effects)

@@ -28,11 +28,7 @@ class Concentrated(Likelihood):
 
     family: Family
     effects: Effects = eqx.field(static=True, default=Effects.fixed())
-
-    @property
-    def consistent(self) -> bool:
-        """Whether the maximum is consistent at fixed T, being the conditional one."""
-        return self.family.has_exact_fixed_effects() and not self.effects.trend
+    by_row = True
 
     def informative(self, data: Outcomes) -> Array:
         return ~Omitted.of(self.family, data, self.effects).any
@@ -57,8 +53,9 @@ class Concentrated(Likelihood):
         return np.full((self.effects.absorbed, units), np.nan)
 
     def problems(self, batch: UnitBatch, eta: Array, ancillary: Ancillary) -> UnitProblems:
-        basis = self.effects.batch_basis(batch.data)
-        return UnitProblems(self.family, batch.data, basis, eta, ancillary)
+        basis, weights = self.effects.batch_basis(batch.data), batch.unit_weights
+        shares = (batch.weights + (weights == 0)) * (1 / jnp.where(weights == 0, 1.0, weights))
+        return UnitProblems(self.family, batch.data, basis, eta, ancillary, shares)
 
     def parts(
         self, batch: UnitBatch, eta: Array, ancillary: Ancillary, state: Array

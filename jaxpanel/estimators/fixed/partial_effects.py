@@ -1,9 +1,12 @@
-"""Average partial effects at estimated unit effects: their bias and their variance.
+"""Average partial effects at estimated effects: their bias and their variance.
 
-`theta` is the slopes, then the ancillary parameters on their natural scale.
+A row's partial effect m is a function of its index at the start of a move, and of the change in it.
+With m' and m'' its derivatives, its bias is m' times that of the effects plus m''/2 times their
+variance.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,145 +14,242 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.panel import UnitBatch
-from jaxpanel.engine.prediction import Response
-from jaxpanel.estimators.fixed.bias import EffectEstimates, bias_terms, effect_errors, row_moments
+from jaxpanel.estimators.fixed.bias import Bias, Loadings
 from jaxpanel.estimators.fixed.likelihood import Concentrated
-from jaxpanel.estimators.fixed.search import along, times
-from jaxpanel.numerics.backend import Array, group_sums, namespace
-from jaxpanel.numerics.derivatives import response_to
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
+from jaxpanel.estimators.fixed.rows import mean, total_along_profile
+from jaxpanel.families.parameters import unflatten
+from jaxpanel.families.vectorized import log_probs
+from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.numerics.derivatives import derivatives, response_to
+from jaxpanel.numerics.groupings import Absorber
+from jaxpanel.numerics.linalg import gram
+from jaxpanel.numerics.projection import Projection, reciprocal
+from jaxpanel.numerics.sandwich import Clustering, multiway_products
 
 VARIANCES = ("population", "sample")
-
-
-class IndexInputs(NamedTuple):
-    """What multiplies the slopes and the effects in a batch's index, or the change in these."""
-
-    X: Array  # (k, T, N)
-    offset: Array  # (T, N)
-    basis: Array  # (d, T, N)
-
-    def at(self, slopes: Array, effects: Array) -> Array:
-        return jnp.tensordot(slopes, self.X, 1) + self.offset + along(self.basis, effects)
+#: A prediction, from one row's index and the ancillary parameters.
+Predict = Callable[[Array, Array], Array]
 
 
 class CellMove(NamedTuple):
-    """A contrast if `discrete`, else a derivative, in the `counted` cells of weighted units."""
+    """A contrast if `discrete`, else a derivative, in the cells that have `weights`.
 
-    start: IndexInputs
-    change: IndexInputs
+    `absorbers` say how the effects enter the index at the `start` and, if they do, its `change`.
+    """
+
+    start: Array
+    change: Array
     discrete: Array
-    counted: Array
     weights: Array
+    absorbers: tuple[Absorber, ...]
 
 
 class Totals(NamedTuple):
-    """Each unit's sum of partial effects less its bias, and its derivatives in the estimates."""
+    """Each cell's partial effect less its bias, and how their weighted sum errs.
 
-    values: Array  # (N,)
-    by_effects: Array  # (d, N)
-    by_theta: Array  # (p,), weighted and summed, with the effects refitted
+    Its derivative in the parameters is `by_theta`, plus what the regressors of the move make of
+    `by_start` and `by_change`. A cell's score moves it by `inside` through the effects that lie
+    within clusters, and by `across` through the rest.
+    """
+
+    values: Array
+    by_theta: Array
+    by_start: Array
+    by_change: Array
+    inside: Array
+    across: Array
 
 
 class Average(NamedTuple):
-    """An average partial effect, with the parts of its variance."""
+    """An average partial effect, with the parts of its variance. All but two have one for each row."""
 
     value: Array
-    by_theta: Array  # (p,)
-    by_effects: Array  # (d, N), unweighted
-    deviations: Array  # (N,), each unit's weighted pull on the average
+    by_theta: Array
+    inside: Array
+    across: Array
+    deviations: Array
 
     @classmethod
-    def of(cls, totals: Totals, weights: Array, rows: Array) -> "Average":
-        """The average over all `rows` of each unit, including those of the dropped units."""
-        count = weights @ rows
-        value = weights @ totals.values / count
-        deviations = weights * (totals.values - rows * value) / count
-        return cls(value, totals.by_theta / count, totals.by_effects / count, deviations)
+    def of(cls, totals: Totals, by_slopes: Array, weights: Array) -> "Average":
+        """The average over all rows with `weights`, including those that were dropped."""
+        xp, count = namespace(totals), weights.sum()
+        value = xp.sum(weights * totals.values) / count
+        by_theta = totals.by_theta + xp.pad(by_slopes, (0, len(totals.by_theta) - len(by_slopes)))
+        parts = by_theta, totals.inside, totals.across, weights * (totals.values - value)
+        return cls(value, *(part / count for part in parts))
 
     def covariance(
-        self, cov: Array, own: Array, weights: Array, clusters: tuple[Array, Array] | None
+        self,
+        cov: Array,
+        noise: Array,
+        sandwich: tuple[Array, Array, Sequence[Clustering]] | None,
+        population: Sequence[Clustering] | None,
     ) -> Array:
-        """That of a stack of averages, from that of theta and each unit's `own` for its effects.
+        """That of a stack of averages, from the parameters' `cov` and the variance of each score.
 
-        With each unit's cluster and the clusters' copies, it refers to the population's average. A
-        parameter on its boundary has no variance, and is held fixed.
+        If some effects cut across the clusters, `sandwich` has each row's score, its influence on
+        the parameters, and the clusters. With `population` clusters it refers to the population's
+        average. A parameter on its boundary has no variance, and is held fixed.
         """
-        xp, pulls = namespace(self), self.by_effects
+        xp = namespace(self)
         matrix = self.by_theta @ xp.nan_to_num(cov) @ self.by_theta.T
-        matrix += xp.einsum("ain,ijn,bjn->ab", pulls * weights, own, pulls)
-        if clusters is not None:
-            groups, copies = clusters
-            totals = group_sums(self.deviations.T, groups, len(copies))
-            matrix += totals.T / xp.where(copies > 0, copies, 1.0) @ totals
+        matrix += gram(self.inside, self.inside, noise)
+        if sandwich is not None:
+            scores, influence, clusters = sandwich
+            direct = (self.by_theta @ influence).T
+            whole = multiway_products(direct + (self.across * scores).T, clusters)
+            matrix += whole - multiway_products(direct, clusters)
+        if population is not None:
+            spread = multiway_products(self.deviations.T, population)
+            positive = xp.diagonal(spread) > 0
+            matrix += spread * (positive[:, None] & positive)
         return xp.where(xp.isnan(xp.diagonal(cov)).all() & (len(cov) > 0), np.nan, matrix)
 
 
-def unit_totals(
-    shared: tuple[Concentrated, Callable[[Array, Array], Array], Array, Array],
-    batch: UnitBatch,
-    effects: EffectEstimates,
-    move: CellMove,
-) -> Totals:
-    """`shared` is the likelihood, the prediction at an index, theta, and whether to correct.
+class PartialEffects:
+    """Sums of partial effects on `predict`. The terms that are `inside` lie within clusters."""
 
-    The bias is estimated too, so it has its share in `by_theta`.
-    """
-    likelihood, predict, theta, corrects = shared
-    width, basis = len(batch.X), likelihood.effects.batch_basis(batch.data)
-
-    def plug_in(theta: Array, values: Array) -> Array:
-        start, change = (
-            jnp.where(move.counted, c.at(theta[:width], values), 0.0) for c in move[:2]
-        )
-        mean = jnp.vectorize(lambda index: predict(index, theta[width:]))
-        return jnp.where(move.counted, response_to(mean, start, change, move.discrete), 0.0).sum(0)
-
-    def pull(theta: Array, values: Array) -> Array:
-        return jax.grad(lambda values: plug_in(theta, values).sum())(values)
-
-    def index(theta: Array, values: Array) -> Array:
-        return jnp.where(batch.data.mask, batch.index(theta[:width]) + along(basis, values), 0.0)
-
-    def corrected(step: Array) -> tuple[Array, Array]:
-        moved, values = theta + step, effects.values + jnp.tensordot(step, effects.jacobian, 1)
-        totals = plug_in(moved, values)
+    def __init__(
+        self,
+        likelihood: Concentrated,
+        bias: Bias,
+        predict: Predict,
+        ancillary: Array,
+        corrects: Array,
+        inside: Sequence[bool],
+    ) -> None:
+        self.likelihood, self.bias, self.panel = likelihood, bias, bias.panel
+        self.predict, self.ancillary, self.corrects = predict, ancillary, corrects
+        self.inside = inside
         if corrects is not False:
-            shift = index(moved, values) - index(theta, effects.values)
-            moments = here + by_index * shift + by_ancillary @ step[width:]
-            bias, cov, _ = effect_errors(basis, *moments)
-            first, bend = jax.linearize(lambda values: pull(moved, values), values)
-            spread = sum(bend(row)[j] for j, row in enumerate(cov))
-            totals -= jnp.where(corrects, times(first, bias) + spread / 2, 0.0)
-        return move.weights @ totals, totals
+            found = self.panel.map(_moment_slopes, (likelihood, ancillary), bias.rows.index)
+            self._slopes = flat(found, self.panel.xp)
 
-    if corrects is not False:
-        # Forward mode first: in reverse, an outcome that cannot occur would spread its overflow.
-        def moments(shift: Array, ancillary: Array) -> Array:
-            shifted = index(theta, effects.values) + shift
-            return row_moments(likelihood.family, batch.data, shifted, ancillary)
+    def noise(self, robust: bool) -> Array:
+        """The variance of each cell's weighted score. If `robust`, a count's is not the model's."""
+        panel, rows, own = self.panel, self.bias.rows, -self.bias.rows.second[0]
+        if robust and self.likelihood.family.counts:
+            # A residual has lost the share of its variance that is its row's leverage.
+            own = rows.first[0] ** 2 / panel.xp.maximum(1 - own * self.bias.leverage, 1e-6)
+        return own * panel.weights ** (1 + panel.sampling)
 
-        here, by_index = jax.jvp(lambda shift: moments(shift, theta[width:]), (0.0,), (1.0,))
-        by_ancillary = jax.jacfwd(moments, 1)(0.0, theta[width:])
-    by_theta, totals = jax.grad(corrected, has_aux=True)(jnp.zeros_like(theta))
-    return Totals(totals, pull(theta, effects.values), by_theta)
-
-
-def column_averages(
-    likelihood: Concentrated, batch: UnitBatch, params: Array, binary: Array, corrects: Array
-) -> tuple[Average, EffectEstimates]:
-    """The effect of each column of X on the mean: from 0 to 1 if it is `binary`, else its slope."""
-    rows, weights = batch.data.rows, batch.unit_weights
-    batch = batch.keeping(likelihood.finite_rows(batch.data))
-    effects = bias_terms((likelihood, params), batch, likelihood.initial_state(batch.units)).effects
-    basis, mean = likelihood.effects.batch_basis(batch.data), Response.of(likelihood).at_index
-
-    def one(column: Array, discrete: Array) -> Average:
-        change = jnp.broadcast_to(column[:, None, None], batch.X.shape)
-        start = IndexInputs(batch.X * (1 - discrete * change), batch.offset, basis)
-        move = CellMove(
-            start, IndexInputs(change, 0.0, 0 * basis), discrete, batch.data.mask, weights
+    def totals(self, move: CellMove) -> Totals:
+        bias, panel, xp = self.bias, self.panel, self.panel.xp
+        errors = spreads = None
+        if self.corrects is not False:
+            loadings = [bias.projection.orthonormal(own) for own in move.absorbers]
+            errors = [own.spread(bias.of_effects) for own in move.absorbers]
+            errors = xp.stack([errors[0] + bias.feedback, *errors[1:]])
+            spreads = xp.array([[bias.covariance(a, b) for b in loadings] for a in loadings])
+            if panel.sampling:
+                spreads *= bias.variance * reciprocal(bias.leverage)
+            errors, spreads = (xp.where(self.corrects, own, 0.0) for own in (errors, spreads))
+        values, first, second, by_move, by_own = responses(
+            panel, self.predict, self.ancillary, move, errors, spreads
         )
-        totals = unit_totals((likelihood, mean, params, corrects), batch, effects, move)
-        return Average.of(totals, weights, rows)
+        by_effects = sum(own.totals(by_move[j]) for j, own in enumerate(move.absorbers))
+        by_theta = gram(bias.profile.jacobian, by_effects[None])[:, 0]
+        by_theta += xp.pad(by_own, (len(panel.X), 0))
 
-    return jax.vmap(one)(jnp.eye(len(batch.X)), binary), effects
+        def pull(projection: Projection, terms: Sequence[bool]) -> Array:
+            pairs = zip(move.absorbers, move.weights * first, strict=True)
+            totals = sum(own.only(terms).totals(slopes) for own, slopes in pairs)
+            size = projection.size_of(move.weights * abs(first).sum(axis=0))
+            return projection.absorber.spread(projection.solve(totals[None], size).effects[0])
+
+        whole = pull(bias.projection, [True] * len(self.inside))
+        inside = whole * all(self.inside)
+        if any(self.inside) and not all(self.inside):
+            some = Projection(panel.absorber.only(self.inside), bias.projection.weights)
+            inside = pull(some, self.inside)
+        if self.corrects is not False:
+            moved = self._through_moments(whole, move.weights * second / 2, loadings)
+            by_theta -= xp.where(self.corrects, moved, 0.0)
+        return Totals(values, by_theta, *by_move, inside, whole - inside)
+
+    def _through_moments(self, pull: Array, bends: Array, loadings: list[Loadings]) -> Array:
+        """The derivative of the estimated bias in the parameters, through E[ℓ_zz] and b's factor.
+
+        The bias is stationary in the effects' bias and in `pull`, so these can be held still.
+        """
+        bias, panel, own = self.bias, self.panel, self.bias.loadings
+        factor = panel.weights * pull * (bias.rows.product[0] + bias.rows.third[0])
+        pairs = [
+            (bends[i, j], a, b) for i, a in enumerate(loadings) for j, b in enumerate(loadings)
+        ]
+        error = panel.absorber.spread(bias.of_effects) + bias.feedback
+        by_curvature = pull * error + bias.form([(factor, own, own), *pairs])
+        partials = by_curvature * self._slopes[0] + pull * bias.leverage * self._slopes[1]
+        return total_along_profile(panel, bias.profile.jacobian, panel.weights * partials)
+
+
+def responses(
+    panel: AbsorbedPanel,
+    predict: Predict,
+    ancillary: Array,
+    move: CellMove,
+    errors: Array = None,
+    spreads: Array = None,
+) -> tuple[Array, ...]:
+    """Each cell's m less its bias, m' and m''; and the derivatives of the weighted sum of the first.
+
+    Those are in each cell's start and change, and in the ancillary parameters. `errors` and
+    `spreads` are the bias and the covariance of the effects' share in the start and the change.
+    """
+    cells = move.change, move.weights, errors, spreads
+    parts = [[None] * len(panel.batches.items) if v is None else panel.by_batch(v) for v in cells]
+    shared = predict, ancillary, panel.xp.asarray(move.discrete), len(move.absorbers)
+    *rows, by_own = zip(*panel.map(_responses, shared, move.start, *parts), strict=True)
+    return *(flat(own, panel.xp) for own in rows), panel.batches.total(by_own)
+
+
+def _responses(
+    shared: tuple[Predict, Array, Array, int],
+    batch: UnitBatch,
+    change: Array,
+    weights: Array,
+    errors: Array,
+    spreads: Array,
+) -> tuple[Array, ...]:
+    predict, ancillary, discrete, count = shared
+    counted = weights > 0
+
+    def effect(point: Array, ancillary: Array) -> Array:
+        at_index = jnp.vectorize(lambda index: predict(index, ancillary))
+        values = response_to(at_index, *jnp.where(counted, point, 0.0), discrete)
+        return jnp.where(counted, values, 0.0)
+
+    def corrected(point: Array, ancillary: Array) -> tuple[Array, tuple[Array, ...]]:
+        slopes = jax.grad(lambda point: effect(point, ancillary).sum())
+        values, (first, bend) = effect(point, ancillary), jax.linearize(slopes, point)
+        first, second = first[:count], jnp.zeros((0, *weights.shape))
+        if errors is not None:
+            second = jnp.stack(
+                [bend(0 * point + own[:, None, None])[:count] for own in np.eye(2)[:count]]
+            )
+            values -= jnp.where(counted, sum(first * errors) + sum(sum(second * spreads)) / 2, 0.0)
+        return jnp.sum(weights * values), (values, first, second)
+
+    point = jnp.stack([batch.offset, change])
+    gradients, rows = jax.grad(corrected, (0, 1), has_aux=True)(point, ancillary)
+    return *rows, *gradients
+
+
+def _moment_slopes(shared: tuple[Concentrated, Array], batch: UnitBatch) -> Array:
+    """The derivatives of E[ℓ_zz] and E[ℓ_z·ℓ_zz + ℓ_zzz/2] in z and the ancillary parameters.
+
+    They are in forward mode: in reverse, an outcome that cannot occur would spread its overflow.
+    """
+    (likelihood, ancillary), (y, mask, _) = shared, batch.data
+    family = likelihood.family
+
+    def moments(step: Array) -> Array:
+        index, named = batch.offset + step[0], unflatten(family.ancillary, ancillary + step[1:])
+        outcomes, chances = family.outcome_law(y, index, named)
+        density = functools.partial(log_probs, family, outcomes, ancillary=named)
+        _, first, second, third = derivatives(density, index, 3)
+        both = mean(chances, second), mean(chances, first * second + third / 2)
+        return jnp.where(mask, jnp.stack(both), 0.0)
+
+    return jnp.moveaxis(jax.jacfwd(moments)(jnp.zeros(1 + len(ancillary))), -1, 1)

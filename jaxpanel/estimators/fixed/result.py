@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,13 @@ from jaxpanel.data.moves import Move
 from jaxpanel.data.sample import Rows
 from jaxpanel.engine.prediction import Response
 from jaxpanel.errors import JaxpanelWarning, Notes, OptionError, check_choice
-from jaxpanel.estimators.fixed.jackknife import Jackknife
+from jaxpanel.estimators.fixed.advice import is_unbiased
+from jaxpanel.estimators.fixed.fitted import FittedEffects, omitted
 from jaxpanel.estimators.fixed.likelihood import Concentrated
+from jaxpanel.estimators.fixed.margins import Averager, PlugIn
 from jaxpanel.estimators.fixed.partial_effects import VARIANCES
-from jaxpanel.estimators.fixed.unit_effects import Averager, FittedEffects, omitted
+from jaxpanel.estimators.fixed.record import Correction
+from jaxpanel.estimators.fixed.tables import count_effects, term_tables, unit_table
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.estimators.likelihood.simulation import FittedSampler
 from jaxpanel.inference.margins import At, Averaging, Names, Step
@@ -25,32 +28,9 @@ from jaxpanel.inference.summary import Fact
 from jaxpanel.tables import Table, fixed, number
 
 
-class JackknifeRows(NamedTuple):
-    """A jackknife, with each row's period and a label for each distinct one."""
-
-    jackknife: Jackknife
-    time: np.ndarray
-    labels: Sequence[str]
-
-    def label(self, j: int) -> str:
-        """The periods that subsample `j` leaves out."""
-        ends = np.searchsorted(self.jackknife.periods, self.jackknife.omitted(j))
-        return " to ".join(dict.fromkeys(self.labels[end] for end in ends))
-
-
-class Correction(NamedTuple):
-    """The parameters at the maximum, where the variance was evaluated, and in each subsample."""
-
-    method: str
-    uncorrected: np.ndarray
-    anchor: np.ndarray
-    periods: JackknifeRows | None
-    subsamples: Sequence[np.ndarray]
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FixedEffectsResult(PanelResult):
-    """A panel model whose unit effects were estimated.
+    """A panel model whose effects were estimated.
 
     After a bias correction, `params`, the effects, predictions and margins are the corrected ones,
     and `loglik` is still the maximum. `aic` and `bic` count the effects as parameters.
@@ -69,30 +49,35 @@ class FixedEffectsResult(PanelResult):
         """Each unit's effect at the reported slopes, and its standard error if they were known.
 
         With trends, `estimate` is the effect in the sample's first period and `trend` its change
-        per period. A dropped unit has ±inf, or NaN where the data leave the value open.
+        per period. A dropped unit has ±inf, or NaN where the data leave the value open. With several
+        terms, this is the entity's, as `fixed_effects` normalises it.
         """
-        fitted, sample = self._fitted, self._design.sample
-        units = np.arange(len(sample.unit_labels))
-        time = np.full(len(units), self._design.periods.min())
-        values, cov = fitted.effects.values, fitted.effects.cov
-        basis, finite = fitted.basis(units, time), fitted.fitted_rows >= len(values)
-        variance = np.where(finite, np.einsum("in,ijn,jn->n", basis, cov, basis), np.nan)
-        table = {"estimate": fitted.shift(units, time), "std_error": np.sqrt(variance)}
-        if self._design.effects.trend:
-            turn = 1.0 * fitted.spans.rising - fitted.spans.falling
-            limit = np.where(turn == 0, np.nan, np.copysign(np.inf, turn))
-            table["trend"] = np.where(finite, values[1] / fitted.half_range, limit)
-            table["trend_std_error"] = (
-                np.where(finite, cov[1, 1], np.nan) ** 0.5 / fitted.half_range
-            )
-        present = np.bincount(sample.units[fitted.rows], minlength=len(units)) > 0
-        return pd.DataFrame(table, sample.unit_labels)[present].reindex(sample.unit_labels)
+        terms, entity = self._design.absorbed.terms, self._design.sample.roles.entity
+        own = [
+            j for j, term in enumerate(terms) if len(terms) == 1 or term.spec.factors == (entity,)
+        ]
+        if not own:
+            raise OptionError("None of the absorbed terms is the entity. Use fixed_effects().")
+        self._warn_if_failed("effects")
+        return unit_table(self._fitted, own[0])
+
+    def fixed_effects(self) -> dict[str, pd.DataFrame]:
+        """For each absorbed term, its levels' effects at the reported slopes.
+
+        A row's index adds up `estimate`, and `slope` times the variable if the term has one. Only
+        such sums are identified: in each connected set, the first level of every term but the
+        largest is put at zero. Two levels of a term can be compared if they have the same `set`.
+        A dropped level has ±inf, or NaN where the data leave the value open.
+        """
+        self._warn_if_failed("effects")
+        return term_tables(self._fitted)
 
     def subsamples(self) -> pd.DataFrame:
         """The jackknife's fits: a row for each subsample, labelled by the periods it leaves out.
 
         Under "estimate" are its parameters. Under "dropped" are the numbers of units whose outcome
-        is `constant` there, is `switching` as a trend predicts, or that are too `short`.
+        is `constant` there, is `switching` as a trend predicts, or that are too `short`. If
+        the formula absorbs effects, they count rows: `constant`, `separated` and `singleton`.
         """
         correction = self._correction
         if correction is None or (periods := correction.periods) is None:
@@ -101,8 +86,7 @@ class FixedEffectsResult(PanelResult):
             )
         labels = [periods.label(j) for j in range(periods.jackknife.size)]
         index = pd.Index(labels, name="without")
-        kinds = [omitted(self._design, self._likelihood, rows) for rows in self._subsample_rows]
-        counts = [{name: flags.sum() for name, flags in k._asdict().items()} for k in kinds]
+        counts = [omitted(self._within(rows), self._likelihood)[1] for rows in periods.rows]
         frames = {
             "estimate": pd.DataFrame(np.array(correction.subsamples), index, self._terms),
             "dropped": pd.DataFrame(counts, index),
@@ -164,25 +148,22 @@ class FixedEffectsResult(PanelResult):
         return margins.table(variables, at, by, step, level)
 
     def _averaging(self, kind: str, population: bool) -> Averaging:
-        design, correction, fitted = self._whole, self._correction, self._fitted
-        averager = Averager(design, Response.of(self._likelihood, kind))
-        plug_ins = []
+        correction, response = self._correction, Response.of(self._likelihood, kind)
+        fitted, plug_ins = self._fitted, []
         if correction is not None and correction.periods is not None:
-            fitted = self._refitted(correction.anchor, design.used)
-            estimates = correction.uncorrected, *correction.subsamples
-            pairs = zip(estimates, (design.used, *self._subsample_rows), strict=True)
-            plug_ins = [self._refitted(values, rows) for values, rows in pairs]
-
-        own = fitted.effects.cov if self.cov_type == "oim" else fitted.effects.sandwich
+            fitted, plan = self._refitted(correction.anchor), correction.periods.jackknife
+            parts = [*map(self._refitted, correction.subsamples, correction.periods.rows)]
+            parts.append(self._refitted(correction.uncorrected))
+            plug_ins = [(plan.share(j), PlugIn(part, response)) for j, part in enumerate(parts)]
+        errors = self.cov_type, self._coefficients.cov, self._fit, self._design
+        averager = Averager(fitted, response, correction is not None, population, *errors)
 
         def average(move: Move, weights: np.ndarray) -> tuple[float, float]:
-            rows = averager.determined(move, weights > 0, fitted)
-            found = averager.at(move, rows, fitted, corrects=correction is not None)
-            value = found.value
-            if correction is not None and correction.periods is not None:
-                whole, *parts = (averager.at(move, rows, part).value for part in plug_ins)
-                value = correction.periods.jackknife.combine(whole, sum(parts))
-            return value, averager.variance(found, self._coefficients.cov, own, population)
+            rows = averager.determined(move, weights > 0)
+            value, variance = averager.estimate(move, rows)
+            if plug_ins:
+                value = sum(share * part.value(move, rows) for share, part in plug_ins)
+            return value, variance
 
         return average
 
@@ -199,21 +180,20 @@ class FixedEffectsResult(PanelResult):
 
     @functools.cached_property
     def _fitted(self) -> FittedEffects:
-        return self._refitted(self._coefficients.values, self._whole.used)
+        return self._refitted(self._coefficients.values)
 
-    def _refitted(self, params: np.ndarray, rows: np.ndarray) -> FittedEffects:
-        return FittedEffects.of(self._design, self._likelihood, params, rows)
+    def _refitted(self, params: np.ndarray, rows: np.ndarray | None = None) -> FittedEffects:
+        """The effects at these parameters, in the whole sample or in some `rows`."""
+        design = self._whole if rows is None else self._within(rows)
+        kept = self._design.used if rows is None else omitted(design, self._likelihood)[0]
+        bandwidth = 0 if self._correction is None else self._correction.bandwidth
+        return FittedEffects.of(design, self._likelihood, params, kept, bandwidth * (rows is None))
 
-    @property
-    def _subsample_rows(self) -> list[np.ndarray]:
-        assert self._correction is not None and self._correction.periods is not None
-        jackknife, time, _ = self._correction.periods
-        return [self._whole.used & jackknife.keeps(j, time) for j in range(jackknife.size)]
+    def _within(self, rows: np.ndarray) -> Design:
+        return dataclasses.replace(self._whole, used=self._whole.used & rows)
 
     def _own_effects(self, rows: Rows) -> np.ndarray:
-        design, sample = self._design, self._design.sample
-        time = np.zeros(len(rows)) if design.time is None else sample.periods_of(rows)
-        return self._fitted.shift(sample.units_of(rows), time)
+        return self._fitted.of_rows(rows)
 
     def _sampler(self, params: Mapping[str, float] | None) -> FittedSampler:
         """The units that the fit used keep their estimated effects."""
@@ -222,7 +202,7 @@ class FixedEffectsResult(PanelResult):
         return dataclasses.replace(sampler, eta=sampler.eta + shift)
 
     def _check_consistent(self, notes: Notes) -> None:
-        if self._likelihood.consistent:
+        if is_unbiased(self._design, self.family):
             return
         if self._correction is None:
             raise OptionError(
@@ -237,7 +217,11 @@ class FixedEffectsResult(PanelResult):
 
     @property
     def _parameter_count(self) -> int:
-        return super()._parameter_count + self._design.effects.absorbed * (self.ngroups or 0)
+        return super()._parameter_count + self._effect_count
+
+    @functools.cached_property
+    def _effect_count(self) -> int:
+        return count_effects(self._design)
 
     def _model_facts(self) -> list[Fact]:
         facts = super()._model_facts()

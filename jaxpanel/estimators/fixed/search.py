@@ -21,7 +21,7 @@ from jaxpanel.numerics.derivatives import derivatives
 from jaxpanel.numerics.implicit import computed, stop_gradient
 
 _MOST_STEPS = 100
-_LONGEST_STEP = 4.0
+LONGEST_STEP = 4.0
 # Less curvature counts as this much, so that the inverse and its derivatives stay finite.
 _FLAT = 1e-100
 
@@ -48,20 +48,21 @@ def inverse_information(basis: Array, weights: Array) -> Array:
 
 
 class UnitProblems(NamedTuple):
-    """The likelihoods of N units as functions of their effects."""
+    """The likelihoods of N units as functions of their effects. `shares` weight a unit's rows."""
 
     family: Family
     data: Outcomes
     basis: Array
     eta: Array
     ancillary: Ancillary
+    shares: Array
 
     def index_at(self, effects: Array) -> Array:
         return jnp.where(self.data.mask, self.eta + along(self.basis, effects), 0.0)
 
     def rows(self, index: Array) -> Array:
         values = log_probs(self.family, self.data.y, index, self.ancillary)
-        return jnp.where(self.data.mask, values, 0.0)
+        return jnp.where(self.data.mask, self.shares * values, 0.0)
 
     def newton(self, effects: Array) -> tuple[Array, Array, Array]:
         """The log-likelihoods, their gradients, and the steps of Newton's method."""
@@ -77,10 +78,12 @@ class UnitProblems(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """A move of the index that is large, but not absurd."""
-        if self.family.support is not None or self.family.counts:
-            return 1.0
-        return 1 + jnp.max(jnp.abs(self.data.y), axis=0)
+        return index_scale(self.family, self.data.y)
+
+
+def index_scale(family: Family, y: Array) -> Array:
+    """For each unit, a move of the index that is large, but not absurd."""
+    return 1.0 if family.support is not None or family.counts else 1 + abs(y).max(axis=0)
 
 
 def find_effects(units: UnitProblems, start: Array, last_step: float) -> Array:
@@ -141,7 +144,7 @@ def _search(units: UnitProblems, start: Array, last_step: float) -> Array:
         return (count == 0) | (moving.any() & (count < _MOST_STEPS))
 
     def advance(state: tuple[_Trial, Array]) -> tuple[_Trial, Array]:
-        return _try(units.newton, _LONGEST_STEP * scale, state[0], state[1] == 0), state[1] + 1
+        return _try(units.newton, LONGEST_STEP * scale, state[0], state[1] == 0), state[1] + 1
 
     zero = jnp.zeros(start.shape[1])
     blank = _Trial(start, zero, jnp.zeros_like(start), zero, zero)

@@ -11,6 +11,7 @@ from jaxpanel.families.base import Family
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.numerics.groupings import Grouping
 
 
 class Spans(NamedTuple):
@@ -33,6 +34,16 @@ class Spans(NamedTuple):
         for rows in (data.mask & (signs <= 0), data.mask & (signs >= 0)):
             ends.append(xp.where(rows, data.time, np.inf).min(axis=0))
             ends.append(xp.where(rows, data.time, -np.inf).max(axis=0))
+        return cls(*ends)
+
+    @classmethod
+    def of_levels(cls, grouping: Grouping, signs: np.ndarray, rows: np.ndarray) -> "Spans":
+        """The same for the levels of some `rows` of a frame, along the grouping's slope variable."""
+        time, ends = np.zeros(len(rows)) if grouping.slope is None else grouping.slope, []
+        for own in (rows & (signs <= 0), rows & (signs >= 0)):
+            for extreme, start in ((np.minimum, np.inf), (np.maximum, -np.inf)):
+                ends.append(np.full(grouping.size, start))
+                extreme.at(ends[-1], grouping.levels[own], time[own])
         return cls(*ends)
 
     @property
@@ -79,8 +90,9 @@ class Omitted(NamedTuple):
 def reasons(family: Family, trend: bool) -> tuple[str, str, str]:
     """For each kind of `Omitted`, the end of the phrase "units whose ..."."""
     short = "trend fits their one or two rows exactly" if trend else "effect fits their only row"
+    switching = "trend predicts the outcome perfectly"
     if family.counts:
-        return "counts are all zero", "only positive count is their first or last", short
-    if family.support is not None and len(family.support) == 2:
-        return "outcome never changes", "outcome changes only once, as a trend predicts", short
-    return "outcome is always at the same limit", "trend predicts the outcome perfectly", short
+        switching = "only positive count is their first or last"
+    elif family.support is not None and len(family.support) == 2:
+        switching = "outcome changes only once, as a trend predicts"
+    return family.at_one_limit, switching, short

@@ -16,7 +16,7 @@ from jaxpanel.estimators.iv.stages import IVRows, Stages, fit_stages, with_esl
 from jaxpanel.estimators.iv.tuning import choose_h
 from jaxpanel.numerics.backend import Array, group_sums
 
-IVCovariance = Literal["robust", "classical", "cluster"]
+IVCovariance = Literal["robust", "hetero", "classical", "cluster"]
 _SUBSETS = 500
 
 
@@ -144,14 +144,14 @@ def read_covariance(
     """
     if cov is None:
         return "cluster" if clustered or grouped else "robust"
-    check_choice("cov", cov, ("robust", "classical", "cluster"))
+    check_choice("cov", cov, ("robust", "hetero", "classical", "cluster"))
     if cov == "classical" and method != "2sls":
         raise OptionError("cov='classical' is for method='2sls'; use 'robust' or 'cluster'.")
     if cov == "cluster" and not (clustered or grouped):
         raise OptionError(f"cov='cluster' needs {option}.")
     if cov != "cluster" and clustered:
         raise OptionError(f"cov={cov!r} would ignore the clusters; use cov='cluster'.")
-    return cov
+    return "robust" if cov == "hetero" else cov
 
 
 def _columns(name: str, values: Array | None, rows: int) -> Array:

@@ -38,6 +38,7 @@ def iv(
     *,
     method: Literal["2sls", "mm", "esl", "el"] = "2sls",
     entity: str | None = None,
+    time: str | None = None,
     cov: IVCovariance | None = None,
     cluster: str | None = None,
     weights: str | None = None,
@@ -63,9 +64,11 @@ def iv(
         inconsistent for a binary endogenous regressor.
     entity : str, optional
         The column that identifies the units. The fit stays pooled: it has no unit effects.
-    cov : {"robust", "classical", "cluster"}
+    time : str, optional
+        The column of periods, which `lag`, `lead`, `diff` and `initial` need.
+    cov : {"robust", "hetero", "classical", "cluster"}
         By default "robust", or "cluster" if `cluster` or `entity` is given. Both allow for the
-        first stage. "classical" is for 2SLS.
+        first stage. "hetero" is another name for "robust", and "classical" is for 2SLS.
     cluster : str, optional
         The column that identifies the clusters; by default the entity.
     weights : str, optional
@@ -99,7 +102,10 @@ def iv(
     check_choice("method", method, tuple(_TITLES))
     search = {"subsets": subsets, "seed": seed, "max_iterations": max_iterations}
     model = IV("2sls" if method == "el" else method, first_stage=first_stage, h=h, **search)
-    rows = Options(entity=entity, cluster=cluster, weights=weights, weight_type=weight_type)
+    weighting: dict[str, Any] = {"weights": weights, "weight_type": weight_type}
+    rows = Options(entity=entity, time=time, cluster=cluster, **weighting)
+    if len(rows.roles.cluster) > 1:
+        raise OptionError("jp.iv clusters on one column, and the likelihood models on several.")
     cov = read_covariance(
         method, cov, cluster is not None, "cluster= or entity=", entity is not None
     )

@@ -2,17 +2,20 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.data.design import REGRESSORS, note_collinear
+from jaxpanel.data.columns import note_collinear
+from jaxpanel.data.design import REGRESSORS
 from jaxpanel.data.formulas.expression import Expression
 from jaxpanel.data.formulas.parsing import parse, split_formula
+from jaxpanel.data.formulas.text import blank_quotes, outer_signs
 from jaxpanel.data.frame import as_frame, column_names
 from jaxpanel.data.outcome import check_varies, numeric_outcome
-from jaxpanel.data.sample import Roles, Sample, read_sample
+from jaxpanel.data.roles import Roles
+from jaxpanel.data.sample import Sample, read_sample
 from jaxpanel.data.used_rows import UsedRows
 from jaxpanel.errors import DataError, FormulaError, Notes, counted, listing
 from jaxpanel.estimators.iv.reweighting import condition
@@ -20,7 +23,6 @@ from jaxpanel.estimators.iv.stages import IVRows
 
 _INSTRUMENTS = "instruments"
 _EXAMPLE = "'y ~ x + [w ~ z1 + z2]'"
-_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
 class Sides(NamedTuple):
@@ -68,8 +70,7 @@ class InstrumentDesign:
 
 def split_sides(right: str) -> Sides:
     """Take the bracket out of a right-hand side."""
-    bare = _QUOTED.sub(lambda match: "_" * len(match[0]), right)
-    marks = list(_structure(bare))
+    bare, marks = blank_quotes(right), list(outer_signs(right, "[]~|"))
     signs = "".join(bare[j] for j in marks)
     # Stata's "(w ~ z)" has a sign between two operands, where Python's "~" has only one.
     if not signs and not re.search(r"[\w)]\s*~", bare):
@@ -84,19 +85,6 @@ def split_sides(right: str) -> Sides:
         f"Cannot read {right!r}. Add one bracket that holds all the endogenous regressors, then "
         f"'~', then the excluded instruments, as in {_EXAMPLE}."
     )
-
-
-def _structure(text: str) -> Iterator[int]:
-    """The positions of the signs [ ] ~ | that belong to the formula, not to Python code."""
-    depth = 0
-    for j, sign in enumerate(text):
-        indexing = sign == "[" and re.search(r"[\w)]$", text[:j]) is not None
-        if sign in "({" or (sign == "[" and (depth or indexing)):
-            depth += 1
-        elif sign in ")}]" and depth:
-            depth -= 1
-        elif sign in "[]~|" and not depth:
-            yield j
 
 
 def read_design(
@@ -149,8 +137,10 @@ def read_design(
     order = np.arange(len(y))
     if robust[1]:
         order = np.lexsort([mass, y, *instruments.T, *endog.T, *exog.T])
-    clusters = sample.clusters[order] if clustered else None
-    copies = rows.clusters(notes).copies if clustered else rows.copies(np.arange(len(y)))[order]
+    clusters, copies = None, rows.copies(np.arange(len(y)))[order]
+    if clustered:
+        (way,) = rows.clusters(notes).ways
+        clusters, copies = way.groups[order], way.copies
     arrays = IVRows(
         y[order], exog[order], endog[order], instruments[order], mass[order], copies, clusters
     )

@@ -12,8 +12,8 @@ from jaxpanel.engine.fit import Fit
 from jaxpanel.errors import Notes
 from jaxpanel.inference.covariance import bootstrap_draws, robust_covariance
 
-#: The fit to a bootstrap draw.
-BatchRefit = Callable[[BatchedPanel], Fit]
+#: The fit to a bootstrap draw, given the factor that multiplies each row's weight.
+BatchRefit = Callable[[np.ndarray], Fit]
 
 
 class Covariance(NamedTuple):
@@ -35,21 +35,22 @@ class Covariance(NamedTuple):
         """The covariance of the reported parameters, and its description."""
         if self.kind == "oim":
             return maximum.cov, "observed information"
-        clusters = design.clusters(notes, by_row=design.by_row and self.kind == "robust")
+        by_row = self.kind == "hetero" or (design.by_row and self.kind == "robust")
+        clusters = design.clusters(notes, by_row)
         if self.kind != "bootstrap":
-            scores = batches.frame_rows.by_unit([units.scores for units in maximum.units]).T
-            cov = robust_covariance(maximum.bread, scores, clusters, design.units)
-            return cov, f"robust{clusters.label}"
+            scores, rows = batches.frame_rows.owners([units.scores for units in maximum.units])
+            cov = robust_covariance(maximum.bread, scores, rows, clusters, notes)
+            return cov, "robust, by row" if self.kind == "hetero" else f"robust{clusters.label}"
         if not maximum.converged:
             return np.nan * maximum.cov, "bootstrap, not run"
         start = restart_from(maximum, batches)
 
         def draw(factors: np.ndarray) -> np.ndarray | None:
-            drawn = batches.reweighted(factors)
             if refit is None:
+                drawn = batches.reweighted(factors)
                 found = solve(maximum.likelihood, drawn, start, self.settings, maximum.states)
             else:
-                found = refit(drawn)
+                found = refit(factors)
             return found.params if found.converged else None
 
         draws = bootstrap_draws(draw, clusters, self.reps, self.seed, notes)

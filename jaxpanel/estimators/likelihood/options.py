@@ -2,10 +2,11 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
-from jaxpanel.data.sample import Roles
+from jaxpanel.data.formulas.absorbed import EffectSpec
+from jaxpanel.data.roles import Roles
 from jaxpanel.engine.driver import Settings
 from jaxpanel.errors import (
     Function,
@@ -14,6 +15,7 @@ from jaxpanel.errors import (
     check_count,
     check_flags,
     check_known,
+    listed,
 )
 
 
@@ -22,8 +24,8 @@ class CommonOptions(TypedDict, total=False):
 
     entity: str | None
     time: str | None
-    cov: Literal["oim", "robust", "cluster", "bootstrap"] | None
-    cluster: str | None
+    cov: Literal["oim", "robust", "hetero", "cluster", "bootstrap"] | None
+    cluster: str | Sequence[str] | None
     weights: str | None
     weight_type: Literal["frequency", "sampling"]
     offset: str | None
@@ -53,21 +55,26 @@ class FitOptions(NormalEffectOptions, total=False):
     exposure: str | None
     trend: bool
     bias_correction: Literal["analytical", "iterated", "jackknife", "split-panel"] | None
+    bandwidth: int | None
 
 
+_MOST_WAYS = 6
 _CHOICES = {
     "effects": ("pooled", "random", "conditional", "fixed"),
     "distribution": ("normal", "gamma", "beta"),
     "method": ("quadrature", "mcem"),
     "bias_correction": (None, "analytical", "iterated", "jackknife", "split-panel"),
-    "cov": (None, "oim", "robust", "cluster", "bootstrap"),
+    "cov": (None, "oim", "robust", "hetero", "cluster", "bootstrap"),
     "weight_type": ("frequency", "sampling"),
 }
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """`FitOptions` with their defaults, checked against one another."""
+    """`FitOptions` with their defaults, checked against one another.
+
+    `absorbed` are the effects of a formula that has a `|`, which make `effects` "fixed".
+    """
 
     entity: str | None = None
     time: str | None = None
@@ -82,8 +89,9 @@ class Options:
     mundlak: bool = False
     trend: bool = False
     bias_correction: str | None = None
+    bandwidth: int | None = None
     cov: str | None = None
-    cluster: str | None = None
+    cluster: str | Sequence[str] | None = None
     weights: str | None = None
     weight_type: str = "frequency"
     offset: str | None = None
@@ -92,6 +100,7 @@ class Options:
     seed: int = 0
     max_iterations: int = 100
     optimizer: Any = None
+    absorbed: tuple[EffectSpec, ...] = ()
     given: frozenset[str] = frozenset()
 
     @classmethod
@@ -101,6 +110,27 @@ class Options:
         # None asks for the default, so that callers can pass their own optional arguments on.
         chosen = {name: value for name, value in given.items() if value is not None}
         return cls(**chosen, **fixed, given=frozenset(chosen))
+
+    @classmethod
+    def absorbing(cls, given: Mapping[str, Any], specs: tuple[EffectSpec, ...]) -> "Options":
+        """`FitOptions` for a formula with these effects. effects="fixed" adds the entity's."""
+        if not specs:
+            return cls.of(given, FitOptions)
+        effects, entity = given.get("effects"), given.get("entity")
+        check_choice("effects", effects, (None, *_CHOICES["effects"]))
+        if effects in ("random", "conditional"):
+            raise OptionError(
+                f"effects={effects!r} cannot be combined with absorbed effects. Leave it out, or "
+                f"move them before the '|' as dummies, such as C({specs[0].factors[0]})."
+            )
+        if given.get("trend") and (effects != "fixed" or None in (entity, given.get("time"))):
+            raise OptionError(
+                "trend=True needs effects='fixed', entity= and time=. Or write a[t] after the '|'."
+            )
+        if effects == "fixed" and isinstance(entity, str | int):
+            own = EffectSpec((entity,), given["time"] if given.get("trend") else None)  # type: ignore[arg-type]
+            specs = tuple(dict.fromkeys([own, *specs]))
+        return cls.of({**given, "effects": "fixed"}, FitOptions, absorbed=specs)
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -112,6 +142,10 @@ class Options:
             check_count("nodes, unless 'auto',", self.nodes)
         if self.progress is not None:
             check_flags(progress=self.progress)
+        if self.bandwidth is not None:
+            check_count("bandwidth", self.bandwidth, 0)
+        if isinstance(self.cluster, list | tuple) and not 0 < len(self.roles.cluster) <= _MOST_WAYS:
+            raise OptionError(f"cluster must name from 1 to {_MOST_WAYS} columns.")
         if self.reps is not None:
             check_count("reps", self.reps, 2)
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -121,10 +155,16 @@ class Options:
     def _check_combinations(self) -> None:
         random, within = self.effects == "random", self.effects in ("conditional", "fixed")
         normal, grouped = random and self.distribution == "normal", self.entity is not None
-        clustered = grouped or self.cluster is not None
+        clustered = grouped or self.cluster is not None or bool(self.absorbed)
+        analytical = self.bias_correction in ("analytical", "iterated")
+        by_row = self.effects in ("pooled", "fixed")
         normal_effect = "effects='random' with a normal distribution"
         needs: list[tuple[str, bool, str]] = [
-            ("effects", grouped, "entity=, the column that identifies the units"),
+            (
+                "effects",
+                grouped or bool(self.absorbed),
+                "entity=, the column that identifies the units",
+            ),
             ("mundlak", grouped, "entity=, the column that identifies the units"),
             ("mundlak", not within, "effects='random' or 'pooled'; these effects absorb the means"),
             ("distribution", random, "effects='random'"),
@@ -137,7 +177,11 @@ class Options:
             ("optimizer", self.method != "mcem", "method='quadrature'"),
             ("trend", within, "effects='fixed' or 'conditional'"),
             ("bias_correction", self.effects == "fixed", "effects='fixed'"),
-            ("cluster", self.cov not in ("oim", "robust"), "cov='cluster' or 'bootstrap'"),
+            ("bandwidth", analytical, "bias_correction='analytical' or 'iterated'"),
+            ("bandwidth", not self.bandwidth or None not in self.roles[:2], "entity= and time="),
+            ("cluster", self.cov in (None, "cluster", "bootstrap"), "cov='cluster' or 'bootstrap'"),
+            ("cov", self.cov != "bootstrap" or len(self.roles.cluster) < 2, "one cluster column"),
+            ("cov", self.cov != "hetero" or by_row, "a score for each row; use cov='cluster'"),
             ("reps", self.cov == "bootstrap", "cov='bootstrap'"),
             ("weight_type", self.weights is not None, "weights=, the column of weights"),
             ("weight_type", self.cov != "oim", "a sandwich; leave out cov='oim'"),
@@ -149,7 +193,17 @@ class Options:
 
     @property
     def roles(self) -> Roles:
-        return Roles(*(getattr(self, role) for role in Roles._fields))
+        named = {role: getattr(self, role) for role in Roles._fields}
+        # Anything but a list of names is left whole, to be refused as the name of a column.
+        several = isinstance(self.cluster, list | tuple) and all(
+            type(n) in (str, int) for n in self.cluster
+        )
+        cluster = (
+            dict.fromkeys(listed(self.cluster))
+            if several or self.cluster is None
+            else [self.cluster]
+        )
+        return Roles(**named | {"cluster": tuple(cluster)})
 
     @property
     def frequencies(self) -> bool:
@@ -166,7 +220,7 @@ class Options:
         """The covariance asked for, else the default; a model may call for a sandwich."""
         if self.cov is not None:
             return self.cov
-        if self.cluster is not None or (clustered and self.entity is not None):
+        if self.cluster is not None or (clustered and (self.entity is not None or self.absorbed)):
             return "cluster"
         return "robust" if robust or self.weight_type == "sampling" else "oim"
 

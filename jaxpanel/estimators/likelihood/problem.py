@@ -1,13 +1,15 @@
 """A family, a sample and options: the steps from a call to the batches that it fits."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxpanel.data.absorbed import Absorbed
 from jaxpanel.data.design import REGRESSORS, Design, settle_design
-from jaxpanel.data.dynamics import caution_lags
+from jaxpanel.data.dynamics import caution_lags, has_lagged_outcome
 from jaxpanel.data.formulas.parsing import split_formula
 from jaxpanel.data.mundlak import with_means
 from jaxpanel.data.outcome import Outcome, read_outcome, require_whole
@@ -49,11 +51,32 @@ class Problem:
         rows, columns = (np.ones(size, bool) for size in sample.matrices[REGRESSORS].shape)
         by_row, frequencies = options.effects == "pooled", options.frequencies
         design = Design(sample, rows, frequencies, self.outcome, by_row, effects, time, columns)
+        if effects.absorbed:
+            estimated = options.effects == "fixed"
+            design = dataclasses.replace(design, absorbed=self.absorbed, estimated=estimated)
         design, build = settle_design(design, likelihood, self.notes)
-        if not by_row:
-            kind = "corrected" if options.bias_correction else options.effects
-            caution_lags(sample, self.outcome.y, design.used, kind, self.notes)
+        kind = "corrected" if options.bias_correction else options.effects
+        if options.bias_correction == "split-panel" or self.bandwidth:
+            kind = "dynamic"
+        caution_lags(sample, self.outcome.y, design.used, kind, self.notes)
         return design, build
+
+    @functools.cached_property
+    def absorbed(self) -> Absorbed:
+        """The formula's effects, or else the entity's."""
+        if self.options.absorbed:
+            return Absorbed.of(self.sample, self.options.absorbed, self.notes)
+        if self.options.trend:
+            self.sample.periods("trend=True")
+        return Absorbed.of_units(self.sample, self.options.trend)
+
+    @property
+    def bandwidth(self) -> int:
+        """The lags that the analytical correction allows for. The split panel borrows from it."""
+        if self.options.bias_correction in (None, "jackknife"):
+            return 0
+        given = self.options.bandwidth
+        return int(has_lagged_outcome(self.sample)) if given is None else given
 
     def covariance(self) -> Covariance:
         options = self.options

@@ -13,11 +13,12 @@ from jaxpanel.data.sample import Rows
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.panel import Panel
 from jaxpanel.engine.prediction import Prediction, Response
-from jaxpanel.errors import Notes, OptionError, check_choice
+from jaxpanel.errors import Notes, OptionError, check_choice, listing
 from jaxpanel.estimators.likelihood.simulation import FittedSampler
 from jaxpanel.families.base import Family
 from jaxpanel.families.parameters import Ancillary, unflatten
 from jaxpanel.inference.hypothesis import HypothesisTest, wald_test
+from jaxpanel.inference.plots import plot_along
 from jaxpanel.inference.predictor import Predictor, RegressionResult
 from jaxpanel.inference.summary import Fact
 from jaxpanel.numerics.backend import group_sums
@@ -70,15 +71,35 @@ class PanelResult(RegressionResult):
         Leaving out a unit of weight one changes the estimates by about minus its row.
         """
         design, maximum, sample = self._design, self._fit, self._design.sample
-        scores = design.row_map().by_unit([units.scores for units in maximum.units])
-        weights = np.ones(scores.shape[1])
-        weights[design.units] = sample.weights
-        scores = (scores / weights).T
-        if design.by_row:
-            scores = group_sums(scores, sample.units, len(sample.unit_labels))
-        grouped = sample.roles.entity is not None
-        index = sample.unit_labels if grouped else sample.index[sample.positions]
+        scores, rows = design.row_map().owners([units.scores for units in maximum.units])
+        units, index = sample.units, sample.unit_labels
+        if design.absorbed and maximum.units[0].scores.ndim == 2:
+            units, index = design.units, design.absorbed.terms[0].labels(sample)
+        elif sample.roles.entity is None:
+            index = sample.index[sample.positions]
+        scores = group_sums((scores / sample.weights[rows]).T, units[rows], len(index))
         return pd.DataFrame(scores @ maximum.bread.T, index, self._terms)
+
+    def plot_event_study(
+        self, term: str | None = None, *, ax: Any = None, level: float = 0.95
+    ) -> Any:
+        """Draw the coefficients of an `i()` term along its levels, with the reference at zero.
+
+        `term` is its factor, or the term as it is written; by default, the formula's first.
+        """
+        known = self._design.sample.dummies
+        bare = None if term is None else str(term).replace(" ", "")
+        found = [d for name, d in known.items() if bare in (None, name.replace(" ", ""), d.factor)]
+        if not found:
+            raise OptionError(
+                f"The formula has no such i() term; it has {listing(known) or 'none'}. Write one "
+                "as in 'y ~ i(year, treated, ref=2004) | id + year'."
+            )
+        self._warn_if_failed("coefficients")
+        factor, levels, columns = found[0]
+        table = self.tidy(level).reindex(columns).set_axis(pd.Index(levels, name=factor))
+        table.loc[[name is None for name in columns], "estimate"] = 0.0
+        return plot_along(table, f"Coefficient, with {level:.0%} interval", ax)
 
     def simulate(self, seed: int = 0, *, params: Mapping[str, float] | None = None) -> pd.Series:
         """New outcomes for the rows of the fit, with fresh random effects, on the data's index.
@@ -127,7 +148,7 @@ class PanelResult(RegressionResult):
             fitted.values,
             fitted.cov,
             label=kind if effect is None else f"{kind}, effect {effect}",
-            effects=design.effects,
+            absorbed=design.absorbed,
             periods=design.time,
             timed=design.time is not None and effect != "zero",
             effect_of=self._own_effects if effect in ("posterior", "estimated") else None,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.design import Design
+from jaxpanel.data.dynamics import has_lagged_outcome
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import Panel
@@ -39,6 +40,11 @@ class FittedSampler:
         estimates: pd.Series,
         replaced: Mapping[str, float] | None,
     ) -> "FittedSampler":
+        if has_lagged_outcome(design.sample):
+            warn(
+                "The draws hold the outcome's lags at their observed values, so they do not form a "
+                "dynamic panel. For that, use jp.simulators.two_way."
+            )
         params, count = estimates.to_dict(), len(design.names)
         for name, value in dict({} if replaced is None else replaced).items():
             if name not in params:
@@ -94,6 +100,11 @@ class FittedSampler:
         design, sample = self.design, self.design.sample
         used, units = self._copies()
         periods = pd.Series(design.periods[used]).groupby(units).rank("first").to_numpy(int) - 1
+        if design.absorbed.is_crossed:
+            # On arrays, each column is a period with an effect of its own.
+            periods = np.unique(
+                sample.periods("A panel with several effects")[used], return_inverse=True
+            )[1]
         rows = np.full((units.max() + 1, periods.max() + 1), -1)
         rows[units, periods] = used
         mask, rows = rows >= 0, np.where(rows >= 0, rows, used[0])

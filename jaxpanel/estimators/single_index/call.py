@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxpanel.data.sample import Roles
+from jaxpanel.data.roles import Roles
 from jaxpanel.errors import DataError, Notes, check_choice, strict
 from jaxpanel.estimators.empirical_likelihood.profile import METHODS, IntervalMethod
 from jaxpanel.estimators.single_index.arrays import (

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.design import note_lost_columns
+from jaxpanel.data.columns import note_lost_columns
 from jaxpanel.data.dynamics import caution_lags
 from jaxpanel.data.formulas.parsing import quoted, split_formula
 from jaxpanel.data.formulas.terms import Terms
 from jaxpanel.data.formulas.variables import Variable, merged
 from jaxpanel.data.frame import as_frame, column_names
 from jaxpanel.data.outcome import numeric_outcome
-from jaxpanel.data.sample import Roles, Sample, read_sample
+from jaxpanel.data.roles import Roles
+from jaxpanel.data.sample import Sample, read_sample
 from jaxpanel.data.used_rows import UsedRows
 from jaxpanel.engine.row_map import padded_length
 from jaxpanel.errors import DataError, Notes, OptionError, counted, listing

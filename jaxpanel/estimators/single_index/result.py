@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.absorbed import Absorbed
 from jaxpanel.data.sample import Rows
 from jaxpanel.engine.prediction import Prediction, Row
 from jaxpanel.errors import (
@@ -22,7 +23,6 @@ from jaxpanel.estimators.empirical_likelihood.ratio import RatioResult
 from jaxpanel.estimators.single_index.design import IndexDesign
 from jaxpanel.estimators.single_index.link import LinkSpline
 from jaxpanel.estimators.single_index.solution import IndexSolution
-from jaxpanel.families.effects import Effects
 from jaxpanel.inference.coefficients import delta_variances, inference
 from jaxpanel.inference.plots import axes, literal, plot_band
 from jaxpanel.inference.predictor import Predictor, RegressionResult
@@ -146,7 +146,7 @@ class SingleIndexResult(RatioResult, RegressionResult):
             columns,
             jacobian @ point,
             jacobian @ solution.joint @ jacobian.T * (1.0 if self.converged else np.nan),
-            effects=Effects.fixed(),
+            absorbed=Absorbed.of_units(design.sample),
             effect_of=None if effect == "zero" else self._own_effects,
         )
 

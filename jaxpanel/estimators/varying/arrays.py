@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
 
 import equinox as eqx
 import jax
@@ -11,7 +10,13 @@ import numpy as np
 
 from jaxpanel.engine.driver import Settings, fit_likelihood
 from jaxpanel.engine.estimate import Estimate
-from jaxpanel.engine.model import batch_panel, check_weights, to_estimate
+from jaxpanel.engine.model import (
+    ArrayCovariance,
+    batch_panel,
+    check_covariance,
+    check_weights,
+    to_estimate,
+)
 from jaxpanel.engine.panel import Panel, UnitBatch
 from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
@@ -91,7 +96,7 @@ class VaryingCoefficient(Strict, eqx.Module):
         return self._exact.ancillary_names
 
     def estimate(
-        self, panel: Panel, index: Array, *, at: Array = (), cov: Literal["oim", "robust"] = "oim"
+        self, panel: Panel, index: Array, *, at: Array = (), cov: ArrayCovariance = "oim"
     ) -> Estimate:
         """Fit by maximum likelihood, given the `index` (N, T). Works under `jit` and `vmap`.
 
@@ -108,7 +113,7 @@ class VaryingCoefficient(Strict, eqx.Module):
         >>> estimate.extras["curves"].shape
         (2, 1)
         """
-        check_choice("cov", cov, ("oim", "robust"))
+        check_covariance(self._exact._likelihood, cov)
         if not isinstance(panel, Panel) or np.shape(index) != panel.y.shape:
             raise DataError("Pass a jp.Panel(y, X), then an index with the shape of y.")
         if max(self.varying) >= panel.X.shape[-1]:

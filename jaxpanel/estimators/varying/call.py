@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.design import REGRESSORS, Design, note_collinear
+from jaxpanel.data.columns import note_collinear
+from jaxpanel.data.design import REGRESSORS, Design
 from jaxpanel.data.formulas.parsing import quoted, split_formula
 from jaxpanel.data.frame import as_frame, column_names
 from jaxpanel.data.mundlak import with_means

@@ -1,7 +1,7 @@
 """Monte Carlo EM as an array model."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +10,18 @@ import numpy as np
 from jaxpanel.engine.driver import ROUGH, fit_likelihood
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.likelihood import Independent
-from jaxpanel.engine.model import Model, batch_panel, check_weights, to_estimate
+from jaxpanel.engine.model import (
+    ArrayCovariance,
+    Model,
+    batch_panel,
+    check_covariance,
+    check_weights,
+    to_estimate,
+)
 from jaxpanel.engine.panel import Panel, UnitBatch
 from jaxpanel.engine.programs import compiled
 from jaxpanel.engine.start import starting_values
-from jaxpanel.errors import OptionError, check_choice, check_count
+from jaxpanel.errors import OptionError, check_count
 from jaxpanel.estimators.random.arrays import RandomEffects
 from jaxpanel.estimators.random.em import run
 from jaxpanel.estimators.random.em.step import DRAWS, EMSettings
@@ -64,7 +71,7 @@ class MonteCarloEM(Model):
         panel: Panel,
         *,
         key: Array,
-        cov: Literal["oim", "robust"] = "oim",
+        cov: ArrayCovariance = "oim",
         max_iterations: int = run.MAX_ITERATIONS,
     ) -> Estimate:
         """Fit with the random `key`. Works under `jit` and `vmap`; failure is a status.
@@ -73,7 +80,7 @@ class MonteCarloEM(Model):
         `extras` holds `acceptance` and `least_acceptance`, the mean and the worst unit's rate, and
         `monte_carlo_error`, the largest distance to that maximum in standard errors.
         """
-        check_choice("cov", cov, ("oim", "robust"))
+        check_covariance(self._likelihood, cov)
         check_count("max_iterations", max_iterations)
         if not hasattr(key, "shape"):
             raise OptionError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")

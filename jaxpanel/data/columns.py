@@ -1,0 +1,93 @@
+"""A design's columns in batches: net of the effects, and orthonormal."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpanel.engine.batches import BatchedPanel
+from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.row_map import RowMap
+from jaxpanel.errors import Notes
+from jaxpanel.families.effects import Effects
+from jaxpanel.families.outcomes import Outcomes
+from jaxpanel.numerics.devices import to_device
+from jaxpanel.numerics.linalg import host_product, vanishes, whitening
+from jaxpanel.numerics.threads import in_parallel
+
+
+class Columns:
+    """`columns` (k, rows) less the units' `effects`, and which of them add to the rank.
+
+    `size` is their norm before any other effects were removed, if some were.
+    """
+
+    def __init__(
+        self,
+        columns: np.ndarray,
+        outcomes: Sequence[Outcomes],
+        effects: Effects,
+        row_map: RowMap,
+        single: np.ndarray,
+        size: np.ndarray | None = None,
+    ) -> None:
+        self.outcomes, self.effects, self.row_map = outcomes, effects, row_map
+
+        def net(data: Outcomes, rows: np.ndarray) -> np.ndarray:
+            return effects.remove(data, columns.take(rows, axis=1)).reshape(-1, rows.size)
+
+        self.chunks = in_parallel(net, outcomes, [cells.rows for cells in row_map.batches])
+        self.absorbed = np.zeros(len(columns), bool)
+        if effects.absorbed:
+            size = np.sqrt(np.einsum("kn,kn->k", columns, columns)) if size is None else size
+            left = np.sqrt(sum(np.einsum("kn,kn->k", chunk, chunk) for chunk in self.chunks))
+            self.absorbed = vanishes(left, size)
+        rows = sum(np.count_nonzero(data.mask) for data in outcomes)
+        self.root = whitening(self.chunks, int(rows), size, single)
+        self.independent = np.diagonal(self.root) != 0
+
+    def batches(
+        self, offset: np.ndarray, weights: np.ndarray, scale: float, width: int
+    ) -> BatchedPanel:
+        """The batches with `width` columns, of which the last are padding. It works only once."""
+        count = int(self.independent.sum())
+        basis = np.pad(self.root[:, self.independent], ((0, 0), (0, width - count)))
+
+        def build(j: int, data: Outcomes, rows: np.ndarray) -> UnitBatch:
+            X = host_product(basis.T, self.chunks[j]).reshape(-1, *rows.shape)
+            self.chunks[j] = None  # so that a large sample is not held twice
+            shift = offset[rows]
+            shift = self.effects.remove(data, shift) if shift.any() else shift
+            return UnitBatch(data, X, shift, weights[rows])
+
+        rows = [cells.rows for cells in self.row_map.batches]
+        items = in_parallel(build, range(len(rows)), self.outcomes, rows)
+        return BatchedPanel(to_device(items), basis[self.independent], scale, self.row_map)
+
+
+def single_precision(columns: np.ndarray) -> np.ndarray:
+    """Which columns show the rounding of Stata's default storage type."""
+    few = columns[:, :: max(columns.shape[1] // 100, 1)].clip(-1e38, 1e38)
+    return np.all(few == few.astype(np.float32), axis=1) & np.any(few * 1024 % 1, axis=1)
+
+
+def note_lost_columns(
+    names: Sequence[str],
+    effects: Effects,
+    absorbed: np.ndarray,
+    collinear: np.ndarray,
+    notes: Notes,
+    by_unit: bool = True,
+) -> None:
+    """Name the columns that were dropped. Unless they are `by_unit`, the effects are a formula's."""
+    if lost := [name for name in itertools.compress(names, absorbed) if name != "Intercept"]:
+        how = "constant or linear in time" if effects.trend else "constant"
+        how = f"{how} within every unit" if by_unit else "a sum of the effects in the rows used"
+        notes.caution(f"Dropped {', '.join(lost)}: {how}, so the effects absorb it.")
+    reason = "earlier columns" + f" and the {'unit ' * by_unit}effects" * (effects.absorbed > 0)
+    note_collinear(list(itertools.compress(names, collinear)), notes, reason)
+
+
+def note_collinear(names: Sequence[str], notes: Notes, reason: str = "earlier columns") -> None:
+    if names:
+        notes.caution(f"Dropped {', '.join(names)}: collinear with {reason}.")

@@ -1,0 +1,167 @@
+"""A data frame's average partial effects at its estimated effects."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxpanel.data.design import Design, caution_unsolved
+from jaxpanel.data.moves import Inputs, Move
+from jaxpanel.data.used_rows import nested
+from jaxpanel.engine.fit import Fit
+from jaxpanel.engine.prediction import Response
+from jaxpanel.errors import counted, warn
+from jaxpanel.estimators.fixed.bias import Bias
+from jaxpanel.estimators.fixed.fitted import FittedEffects
+from jaxpanel.estimators.fixed.layout import cell_rows, within_clusters
+from jaxpanel.estimators.fixed.panel import flat
+from jaxpanel.estimators.fixed.partial_effects import Average, CellMove, PartialEffects, responses
+from jaxpanel.numerics.backend import group_sums
+from jaxpanel.numerics.groupings import Absorber
+from jaxpanel.numerics.sandwich import Clustering
+
+
+@dataclasses.dataclass(frozen=True)
+class PlugIn:
+    """Averages at the `fitted` effects, over rows that include the dropped ones."""
+
+    fitted: FittedEffects
+    response: Response
+
+    def determined(self, move: Move, rows: np.ndarray) -> np.ndarray:
+        """Those of `rows` whose partial effect is known, though the move may change a slope's term."""
+        if len(absorbers := self._absorbers(move)) == 1 and absorbers[0] is self._own:
+            return rows
+        absorbed, start = self.fitted.design.absorbed, move.start.slopes
+        # A derivative is known if the effects are known a little way off, where rounding is not.
+        end = start + move.change.slopes * (1.0 if move.discrete else 1e-3)
+        before, after = (self.fitted.shift(absorbed.at(slopes)) for slopes in (start, end))
+        stays = (before == after) & (not self.response.linear)
+        known = stays | (np.isfinite(before) & np.isfinite(after))
+        if lost := int(np.sum(rows & ~known)):
+            warn(
+                f"The margin of {move.label} leaves out {counted(lost, 'row')} of dropped units, "
+                "whose trends say nothing about another period."
+            )
+        return rows & known
+
+    def value(self, move: Move, rows: np.ndarray) -> float:
+        fitted, weights = self.fitted, self.weights(rows)
+        cells = self.in_cells(move, rows)
+        values = responses(fitted.panel, self.response.at_index, self.ancillary, cells)[0]
+        with np.errstate(invalid="ignore"):  # a jackknife subsample may have none of these rows
+            return float(np.sum(cells.weights * values) / weights.sum())
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        design = self.fitted.design
+        return design.sample.weights / design.weight_scale * (rows & design.used)
+
+    def in_cells(self, move: Move, rows: np.ndarray) -> CellMove:
+        fitted, absorbers = self.fitted, self._absorbers(move)
+        design, cells = fitted.design, cell_rows(fitted.panel.batches)
+        slopes = fitted.params[: len(design.names)]
+
+        def index(inputs: Inputs, *absorber: Absorber) -> np.ndarray:
+            effects = sum(own.spread(fitted.values) for own in absorber)
+            return (np.nan_to_num(inputs.X[:, design.kept]) @ slopes + inputs.offset + effects)[
+                cells
+            ]
+
+        finite = fitted.finite
+        if absorbers[0] is not self._own:
+            finite = np.isfinite(fitted.shift(absorbers[0]))
+            finite = finite if design.separated is None else finite & ~design.separated
+        # At an infinite index a prediction has stopped moving, unless it is the index itself.
+        weights = (self.weights(rows) * (finite | self.response.linear))[cells]
+        weights *= flat([own.mask for own in fitted.panel.batches.frame_rows.batches])
+        start, change = index(move.start, absorbers[0]), index(move.change, *absorbers[1:])
+        taken = (
+            fitted.panel.absorber if own is self._own else own.take(cells) for own in absorbers
+        )
+        return CellMove(start, change, move.discrete, weights, tuple(taken))
+
+    @property
+    def ancillary(self) -> np.ndarray:
+        return self.fitted.params[len(self.fitted.design.names) :]
+
+    @property
+    def _own(self) -> Absorber:
+        return self.fitted.design.absorbed.absorber
+
+    def _absorbers(self, move: Move) -> list[Absorber]:
+        """The effects at the start and, if it moves a variable that they have slopes in, the change."""
+        absorbed, start = self.fitted.design.absorbed, move.start.slopes
+        pairs = zip(absorbed.terms, start.T, strict=True)
+        stays = all(term.slope is None or np.array_equal(term.slope, own) for term, own in pairs)
+        change = [absorbed.at(move.change.slopes, is_change=True)] * bool(move.change.slopes.any())
+        return [self._own if stays else absorbed.at(start), *change]
+
+
+@dataclasses.dataclass(frozen=True)
+class Averager(PlugIn):
+    """`PlugIn` with a correction if it `corrects`, and with the errors of a `fit`.
+
+    The fit has the covariance `cov` of this `kind`, and its scores are in the cells of `scored`.
+    """
+
+    corrects: bool
+    population: bool
+    kind: str
+    cov: np.ndarray
+    fit: Fit
+    scored: Design
+
+    def estimate(self, move: Move, rows: np.ndarray) -> tuple[float, float]:
+        """The average over `rows`, and its variance."""
+        kept, totals = self.fitted.design.kept, self._effects.totals(self.in_cells(move, rows))
+        by_theta = totals.by_theta
+        totals = totals._make(own if own is by_theta else self._by_row(own) for own in totals)
+        by_slopes = totals.by_start @ np.nan_to_num(
+            move.start.X
+        ) + totals.by_change @ np.nan_to_num(move.change.X)
+        found = Average.of(totals, by_slopes[kept], self.weights(rows))
+        stacked = Average(*(np.asarray(part)[None] for part in found))
+        variance = stacked.covariance(self.cov, self._noise, self._sandwich, self._population)
+        return found.value, variance.item()
+
+    @functools.cached_property
+    def _inside(self) -> list[bool]:
+        return within_clusters(self.scored, "oim" if self.kind == "bootstrap" else self.kind)
+
+    @functools.cached_property
+    def _effects(self) -> PartialEffects:
+        fitted, design = self.fitted, self.fitted.design
+        X = design.X.T[design.kept].take(cell_rows(fitted.panel.batches), axis=1)
+        bias, predict = Bias(fitted.panel._replace(X=X), fitted.rows), self.response.at_index
+        caution_unsolved(bias.profile.status, None)
+        own = self.ancillary, self.corrects, self._inside
+        return PartialEffects(fitted.likelihood, bias, predict, *own)
+
+    @functools.cached_property
+    def _noise(self) -> np.ndarray:
+        return self._by_row(self._effects.noise(self.kind != "oim"))
+
+    @functools.cached_property
+    def _sandwich(self) -> tuple[np.ndarray, np.ndarray, list[Clustering]] | None:
+        if all(self._inside):
+            return None
+        scores, rows = self.scored.row_map().owners([units.scores for units in self.fit.units])
+        influence = group_sums((self.fit.bread @ scores).T, rows, len(self.scored.sample)).T
+        own = self._by_row(self.fitted.panel.weights * self.fitted.rows.first[0])
+        return own, influence, self.fitted.design.clusters(None, self.kind == "hetero").ways
+
+    @functools.cached_property
+    def _population(self) -> list[Clustering] | None:
+        """The terms are the clusters, unless the fit has wider ones."""
+        if not self.population:
+            return None
+        design, columns = self.fitted.design, {}
+        wider = [own for name, own in design.cluster_columns.items() if name is not None]
+        for term in design.absorbed.terms:
+            groups = next((own for own in wider if nested(term.levels, own)), term.levels)
+            columns[id(groups)] = groups
+        return design.ways(list(columns.values()))
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        panel = self.fitted.panel
+        return panel.batches.frame_rows.by_row(panel.by_batch(values), 0.0)
