@@ -1,6 +1,7 @@
 """Fits with several absorbed effects, from the data frame to clustered standard errors."""
 
 import functools
+import itertools
 import json
 import warnings
 from typing import Any
@@ -85,12 +86,12 @@ def race(
 
 
 def grow() -> None:
-    """Runs in a new process. Prints the seconds for one and ten million rows, and the memory."""
-    small = jobs()
-    tenth = timed(lambda: ours(small, "poisson", JOBS, "worker"), 3).seconds
-    large = jobs(1_000_000)
-    whole = timed(lambda: ours(large, "poisson", JOBS, "worker"), 1).seconds
-    print(json.dumps([tenth, whole, peak_gigabytes()]))
+    """Runs in a new process. Prints the seconds at each of three sizes, and the memory."""
+    seconds = []
+    for workers, repeats in ((10_000, 9), (100_000, 5), (1_000_000, 1)):
+        fit = functools.partial(ours, jobs(workers), "poisson", JOBS, "worker")
+        seconds.append(timed(fit, repeats).seconds)
+    print(json.dumps([seconds, peak_gigabytes()]))
 
 
 def main() -> None:
@@ -100,11 +101,11 @@ def main() -> None:
     race("Logit, workers and firms", df, ("logit", JOBS, "worker"), 3)
     race("Poisson, gravity", gravity(), ("poisson", GRAVITY, "pair"), 3)
     race("Poisson, moves next door", jobs(neighbours=True), ("poisson", JOBS, "worker"), 1)
-    tenth, whole, memory = in_new_process("import absorbed; absorbed.grow()")
-    print(
-        f"10,000,000 rows: {whole:.3g} s, {whole / tenth:.1f} times a tenth of them"
-        f"{verdict(12, whole <= 12 * tenth)}; peak {memory:.2f} GB{verdict(6, memory <= 6)}"
-    )
+    seconds, memory = in_new_process("import absorbed; absorbed.grow()")
+    for rows, (tenth, whole) in zip((10**6, 10**7), itertools.pairwise(seconds), strict=True):
+        growth = f"{whole / tenth:.1f} times a tenth of them{verdict(12, whole <= 12 * tenth)}"
+        print(f"{rows:,} rows: {whole:.3g} s, {growth}")
+    print(f"Peak memory {memory:.2f} GB{verdict(6, memory <= 6)}")
 
 
 if __name__ == "__main__":

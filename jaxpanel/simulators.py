@@ -336,7 +336,7 @@ def _two_way(
 
     is_initial = (np.arange(shape[0]) == 0) & (_INITIAL in slopes)
     periods = jax.random.split(keys[1], shape[0]), known, is_initial
-    found = jax.lax.scan(advance, (jnp.zeros(shape[1]),) * 2, periods)[1]
+    found: Any = jax.lax.scan(advance, (jnp.zeros(shape[1]),) * 2, periods)[1]
     y, index, columns[_LAG], columns[_INITIAL] = found
     X = jnp.stack([columns[name][early:].T for name in slopes], axis=-1)
     return y[early:].T, X, index[early:].T

@@ -141,3 +141,6 @@ class Absorbed:
             for term, own, slope in zip(self.terms, levels, slopes, strict=True)
         )
         return Absorber(tuple(groupings)), np.min(levels, axis=0) < 0
+
+
+NONE_ABSORBED = Absorbed()

@@ -79,7 +79,7 @@ def note_lost_columns(
     notes: Notes,
     by_unit: bool = True,
 ) -> None:
-    """Name the columns that were dropped. Unless they are `by_unit`, the effects are a formula's."""
+    """Name the columns that were dropped. The effects are `by_unit`, or a formula's."""
     if lost := [name for name in itertools.compress(names, absorbed) if name != "Intercept"]:
         how = "constant or linear in time" if effects.trend else "constant"
         how = f"{how} within every unit" if by_unit else "a sum of the effects in the rows used"

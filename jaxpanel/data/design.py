@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpanel.data.absorbed import Absorbed
+from jaxpanel.data.absorbed import NONE_ABSORBED, Absorbed
 from jaxpanel.data.columns import Columns, note_lost_columns, single_precision
 from jaxpanel.data.estimable import Estimable
 from jaxpanel.data.formulas.terms import Terms
+from jaxpanel.data.net import NetColumns
 from jaxpanel.data.omissions import note_omissions
 from jaxpanel.data.outcome import Outcome
 from jaxpanel.data.separation import PerfectPredictor, perfect_predictor
@@ -22,8 +23,7 @@ from jaxpanel.errors import DataError, Notes, counted
 from jaxpanel.families.base import Family
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
-from jaxpanel.numerics.projection import Projection, rounding_size
-from jaxpanel.numerics.separation import BY_REGRESSORS, KEPT, omitted_rows
+from jaxpanel.numerics.separation import BY_REGRESSORS, KEPT, by_level, omitted_rows
 from jaxpanel.numerics.status import Status
 
 #: The part of a sample that holds the regressors.
@@ -45,7 +45,7 @@ class Design(UsedRows):
     effects: Effects
     time: np.ndarray | None
     kept: np.ndarray
-    absorbed: Absorbed = Absorbed()
+    absorbed: Absorbed = NONE_ABSORBED
     estimated: bool = False
     separated: np.ndarray | None = None
     predictors: tuple[PerfectPredictor, ...] = ()
@@ -116,20 +116,24 @@ class Design(UsedRows):
         return Outcomes(self.outcome.y[cells.rows], cells.mask, time)
 
     def row_map(self) -> RowMap:
-        return RowMap(self.units, self.used, self.time)
+        return RowMap(self.units, self.used, self.time, light=self.absorbed.is_crossed)
 
     def batches(self) -> BatchedPanel:
         """The batches of the fit, built again."""
         return _laid_out(self, self.row_map())[1]()
 
-    def omitted(self, family: Family, regressors: bool = False) -> tuple[np.ndarray, int]:
-        """The kind of each row used, as `omitted_rows` has it, and a status."""
-        weights, y = self.sample.role("weights"), self.outcome.y
-        weights = None if weights is None else weights.to_numpy()
-        repeats = [weights if own is None else None for own in self.copies_by_term]
-        slopes = self.kept & (np.array(self.terms.names, object) != "Intercept")
-        X = self.X.T[slopes] if regressors and slopes.any() else None
-        return omitted_rows(self.absorbed.absorber, family.limit_outcomes(y), self.used, repeats, X)
+    @property
+    def repeats(self) -> list[np.ndarray | None]:
+        """For each absorbed term, how many rows of its level each row stands for, if not one."""
+        weights = None if self.sample.roles.weights is None else self.sample.weights
+        return [weights if own is None else None for own in self.copies_by_term]
+
+    @property
+    def columns(self) -> np.ndarray:
+        """Those that are kept, (k, rows)."""
+        kept = np.flatnonzero(self.kept)
+        together = len(kept) and np.all(np.diff(kept) == 1)
+        return self.X.T[kept[0] : kept[-1] + 1] if together else self.X.T[kept]
 
 
 def settle_design(
@@ -140,18 +144,24 @@ def settle_design(
     The function that is returned builds the batches, once, from the work already done.
     """
     _check_roles(design)
-    design, row_map = _informative(design, likelihood, notes)
-    extremes = likelihood.family.extremes(design.outcome.y)
-    has_level = likelihood.effects.absorbed > 0 or "Intercept" in design.terms.names
-    while extremes.any() and not _searches_regressors(design, likelihood.family):
-        rows, names = np.flatnonzero(design.used), design.terms.names
-        found = perfect_predictor(design.X, names, extremes, rows, design.kept, has_level)
-        if found is None:
+    if design.absorbed and list(design.terms.names) != ["Intercept"]:
+        slopes = np.array(design.terms.names, object) != "Intercept"
+        design = dataclasses.replace(design, kept=design.kept & slopes)
+    while True:
+        design, row_map = _informative(design, likelihood, notes)
+        if (predictor := _perfect_predictor(design, likelihood.family)) is not None:
+            design = _without(design, predictor, notes)
+            continue
+        net = _net_columns(design, likelihood.family, notes)
+        if (
+            net is None
+            or net.is_clear
+            or (rest := _unseparated(design, likelihood.family, notes)) is None
+        ):
             break
-        design, row_map = _informative(_without(design, found, notes), likelihood, notes)
+        design = rest
     design = dataclasses.replace(design, scale=float(likelihood.scale(design.outcome.y)))
-    rough = likelihood.family.rough_index(design.outcome.y) if design.absorbed.is_crossed else None
-    columns, build = _laid_out(design, row_map, rough, notes)
+    columns, build = _laid_out(design, row_map, net if design.absorbed.is_crossed else None)
     kept, absorbed = design.kept.copy(), np.zeros_like(design.kept)
     kept[design.kept], absorbed[design.kept] = columns.independent, columns.absorbed
     _note_lost_columns(design, kept, absorbed, notes)
@@ -187,29 +197,64 @@ def _check_roles(design: Design) -> None:
 
 
 def _searches_regressors(design: Design, family: Family) -> bool:
-    """Whether `_informative_rows` finds what any combination of the regressors separates."""
-    return family.counts and bool(design.sample.roles.absorbed)
+    """Whether the rows that any combination of the regressors separates are to be found."""
+    return bool(family.counts and design.sample.roles.absorbed and design.kept.any())
 
 
-def _informative_rows(design: Design, family: Family, notes: Notes) -> Design:
-    kinds, status = design.omitted(family, _searches_regressors(design, family))
+def _perfect_predictor(design: Design, family: Family) -> PerfectPredictor | None:
+    extremes, names = family.extremes(design.outcome.y), design.terms.names
+    if not extremes.any() or _searches_regressors(design, family):
+        return None
+    has_level, rows = bool(design.absorbed) or "Intercept" in names, np.flatnonzero(design.used)
+    return perfect_predictor(design.X, names, extremes, rows, design.kept, has_level)
+
+
+def _net_columns(design: Design, family: Family, notes: Notes) -> NetColumns | None:
+    """None if there is one intercept for each unit, and no regressor needs to be looked at."""
+    absorber, y, wider = (
+        design.absorbed.absorber,
+        design.outcome.y,
+        _searches_regressors(design, family),
+    )
+    if not design.drops_rows or not (wider or sum(own.width for own in absorber.groupings) > 1):
+        return None
+    data = design.used, design.columns, design.sample.offset
+    net = NetColumns.of(absorber, *data, family.rough_index(y), family.limit_outcomes(y), wider)
+    caution_unsolved(net.status, notes)
+    return net
+
+
+def _unseparated(design: Design, family: Family, notes: Notes) -> Design | None:
+    """The design less its separated rows, or None if it has none."""
+    X = design.columns if _searches_regressors(design, family) else None
+    side = family.limit_outcomes(design.outcome.y)
+    kinds, status = omitted_rows(design.absorbed.absorber, side, design.used, design.repeats, X)
     caution_unsolved(status, notes)
+    return _less(design, kinds, family, notes) if kinds.any() else None
+
+
+def _less(design: Design, kinds: np.ndarray, family: Family, notes: Notes) -> Design:
+    """The design less the rows that are omitted, which are of these `kinds`."""
     note_omissions(design.absorbed, family, kinds, notes)
     used, separated = design.used & (kinds == KEPT), kinds == BY_REGRESSORS
     if not used.any():
         raise DataError(f"No row carries information. {' '.join(notes)} Absorb fewer effects.")
-    return dataclasses.replace(design, used=used, separated=separated if separated.any() else None)
+    return dataclasses.replace(
+        design, used=used, separated=separated if separated.any() else design.separated
+    )
 
 
 def _informative(design: Design, likelihood: Likelihood, notes: Notes) -> tuple[Design, RowMap]:
     if design.drops_rows:
-        design = _informative_rows(design, likelihood.family, notes)
+        side = likelihood.family.limit_outcomes(design.outcome.y)
+        kinds = by_level(design.absorbed.absorber, side, design.used, design.repeats)
+        design = _less(design, kinds, likelihood.family, notes)
     row_map = design.row_map()
     if design.drops_rows or not likelihood.uninformative:
         return design, row_map
     found = [likelihood.omissions(design.outcomes(cells)) for cells in row_map.batches]
-    kinds = {why: row_map.by_unit([flags[why] for flags in found]) > 0 for why in found[0]}
-    lost = design.used & np.any(list(kinds.values()), axis=0)[design.units]
+    reasons = {why: row_map.by_unit([flags[why] for flags in found]) > 0 for why in found[0]}
+    lost = design.used & np.any(list(reasons.values()), axis=0)[design.units]
     if not lost.any():
         return design, row_map
     if np.array_equal(lost, design.used):
@@ -218,7 +263,7 @@ def _informative(design: Design, likelihood: Likelihood, notes: Notes) -> tuple[
             f"{likelihood.uninformative}. Use effects='pooled' or 'random'."
         )
     rows = np.bincount(design.units[lost], minlength=row_map.unit_count)
-    for why, units in kinds.items():
+    for why, units in reasons.items():
         if units.any():
             size = f"{counted(units.sum(), 'unit')} ({counted(rows[units].sum(), 'row')})"
             notes.append(f"Dropped {size} whose {why}.")
@@ -243,19 +288,12 @@ def _without(design: Design, predictor: PerfectPredictor, notes: Notes) -> Desig
 
 
 def _laid_out(
-    design: Design, row_map: RowMap, rough: np.ndarray | None = None, notes: Notes | None = None
+    design: Design, row_map: RowMap, net: NetColumns | None = None
 ) -> tuple[Columns, Callable[[], BatchedPanel]]:
-    """The kept columns, and what builds their batches. Crossed effects start out near `rough`."""
-    columns = design.X.T if design.kept.all() else design.X.T[design.kept]
-    offset, single, size = design.sample.offset, single_precision(columns), None
-    if design.absorbed.is_crossed:
-        target, used = 0.0 if rough is None else rough, 1.0 * design.used
-        projection, size = Projection(design.absorbed.absorber, used), rounding_size(columns, used)
-        # A sum of effects that was stored in single precision is no longer exactly one.
-        size = np.maximum(size, 1e5 * single * np.sqrt(np.einsum("kn,kn->k", columns, columns)))
-        left, status = projection.residuals(np.vstack([columns, target - offset]))
-        columns, offset = left[:-1], target - left[-1]
-        caution_unsolved(status, notes)
+    """The kept columns, and what builds their batches. Crossed effects need them `net`."""
+    columns = design.columns
+    single = single_precision(columns)
+    columns, size, offset = (columns, None, design.sample.offset) if net is None else net[:3]
     outcomes = [design.outcomes(cells) for cells in row_map.batches]
     found = Columns(columns, outcomes, design.effects, row_map, single, size)
     count = max(int(found.independent.sum()), design.width)

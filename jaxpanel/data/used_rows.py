@@ -16,7 +16,7 @@ _FEW_CLUSTERS = 10
 
 
 class Clusters(NamedTuple):
-    """The `ways` of a multiway sum, the fewest clusters of any column, and words for the summary."""
+    """The `ways` of a multiway sum, the fewest clusters of a column, and words for the summary."""
 
     ways: list[Clustering]
     fewest: int
@@ -68,8 +68,10 @@ class UsedRows:
     def cluster_columns(self) -> dict[str | None, np.ndarray]:
         """Each row's cluster in each column that is clustered on, by default its unit."""
         sample = self.sample
-        named = dict(zip(sample.roles.cluster, sample.clusters, strict=True))
-        return {**named} or {sample.roles.entity: sample.units}
+        named: dict[str | None, np.ndarray] = dict(
+            zip(sample.roles.cluster, sample.clusters, strict=True)
+        )
+        return named or {sample.roles.entity: sample.units}
 
     def clusters(self, notes: Notes | None, by_row: bool = False) -> Clusters:
         """The `cluster_columns` together. Too few clusters draw a caution."""

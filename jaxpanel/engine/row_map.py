@@ -14,7 +14,7 @@ from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.devices import on_cpu
 
 _SMALL_SAMPLE = 24_000
-_CELLS = {"small": 2_560, "cpu": 12_288, "accelerator": 2**18}
+_CELLS = {"small": 2_560, "cpu": 12_288, "light": 49_152, "accelerator": 2**18}
 # Padding this many cells costs about as much as compiling for one more shape.
 _CHEAP_PADDING = 50_000
 
@@ -33,7 +33,8 @@ class BatchRows(NamedTuple):
 class RowMap:
     """The batches for the rows where `used` holds, given each row's unit and, optionally, time.
 
-    An accelerator gets larger batches, unless the layout must be the same `anywhere`.
+    An accelerator gets larger batches, unless the layout must be the same `anywhere`. So does a
+    program that is `light`, in that it sees no regressors.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class RowMap:
         used: np.ndarray,
         time: np.ndarray | None = None,
         anywhere: bool = False,
+        light: bool = False,
     ) -> None:
         self.row_count, self.unit_count = len(units), int(units.max()) + 1
         order = np.flatnonzero(used)
@@ -52,7 +54,7 @@ class RowMap:
         starts = np.cumsum(lengths) - lengths
         self.batches: list[BatchRows] = []
         for periods, members in _buckets(lengths):
-            size = _batch_units(periods, len(members), anywhere or on_cpu())
+            size = _batch_units(periods, len(members), anywhere or on_cpu(), light)
             period = np.arange(periods)[:, None]
             for first in range(0, len(members), size):
                 real = members[first : first + size]
@@ -127,8 +129,9 @@ def _buckets(lengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         yield top, np.flatnonzero((lengths > below) & (lengths <= top))
 
 
-def _batch_units(periods: int, units: int, for_cpu: bool) -> int:
+def _batch_units(periods: int, units: int, for_cpu: bool, light: bool) -> int:
     cells = periods * units
     wide = cells > _CELLS["accelerator"] / 4 and not for_cpu
     tier = "small" if cells <= _SMALL_SAMPLE else "accelerator" if wide else "cpu"
+    tier = "light" if light and tier == "cpu" and cells > 4 * _CELLS["light"] else tier
     return 1 << max((_CELLS[tier] // periods).bit_length() - 1, 0)

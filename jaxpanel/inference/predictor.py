@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.absorbed import Absorbed
+from jaxpanel.data.absorbed import NONE_ABSORBED, Absorbed
 from jaxpanel.data.estimable import NO_ABSORBER, Estimable
 from jaxpanel.data.formulas.terms import Terms
 from jaxpanel.data.moves import Inputs, Move, Mover
@@ -40,7 +40,7 @@ class Predictor:
     cov: np.ndarray
     label: str = "mean"
     #: What the fit absorbed, and the sample's periods if it used them.
-    absorbed: Absorbed = Absorbed()
+    absorbed: Absorbed = NONE_ABSORBED
     periods: np.ndarray | None = None
     #: Whether the function depends on the period.
     timed: bool = False

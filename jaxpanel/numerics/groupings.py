@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpanel.numerics.backend import Array, group_sums, namespace
+from jaxpanel.numerics import sparse
+from jaxpanel.numerics.backend import Array, branch, group_sums, namespace
 from jaxpanel.numerics.threads import in_parallel
 
-# With fewer rows than this, handing work to another thread costs more than it saves.
-_MANY_ROWS = 50_000
+#: With fewer rows than this, handing work to another thread costs more than it saves.
+MANY_ROWS = 50_000
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +31,7 @@ class Grouping:
 
     levels: Array
     size: int = dataclasses.field(metadata={"static": True})
-    slope: Array | None = None
+    slope: Array = None
     intercept: float = dataclasses.field(default=1.0, metadata={"static": True})
     stride: int = dataclasses.field(default=0, metadata={"static": True})
 
@@ -39,8 +40,11 @@ class Grouping:
         """The number of effects in each level."""
         return 1 + (self.slope is not None)
 
-    def sum(self, values: Array) -> Array:
-        """The total of `values` in each level."""
+    def sum(self, values: Array, weights: Array | None = None) -> Array:
+        """The total of `values`, times any `weights`, in each level."""
+        if weights is not None and _is_interleaved(values):
+            return sparse.weighted_sums(values, weights, self.levels, self.size)
+        values = values if weights is None else values * weights
         if self.stride:
             runs = len(self.levels) // (self.size * self.stride)
             return values.reshape(*values.shape[:-1], runs, self.size, self.stride).sum((-3, -1))
@@ -53,7 +57,7 @@ class Grouping:
             return xp.tile(xp.repeat(values, self.stride, axis=-1), runs)
         return namespace(values, self.levels).take(values, self.levels, axis=-1, mode="clip")
 
-    def take(self, rows: np.ndarray) -> "Grouping":
+    def take(self, rows: np.ndarray | slice) -> "Grouping":
         slope = None if self.slope is None else self.slope[rows]
         return Grouping(self.levels[rows], self.size, slope, self.intercept)
 
@@ -82,6 +86,10 @@ class Absorber(NamedTuple):
         return sum(grouping.width * grouping.size for grouping in self.groupings)
 
     @property
+    def rows(self) -> int:
+        return len(self.groupings[0].levels)
+
+    @property
     def crossed(self) -> "Absorber":
         """All but the first grouping."""
         return Absorber(self.groupings[1:])
@@ -95,42 +103,59 @@ class Absorber(NamedTuple):
 
     def totals(self, values: Array, weights: Array | None = None) -> Array:
         """(`values` × `weights`) @ A."""
-        if _is_shared_out(values, len(self.groupings[0].levels)):
+        if _is_shared_out(values, self.rows) and not _is_interleaved(values):
             return np.stack(in_parallel(lambda row: self.totals(row, weights), list(values)))
-        parts, values = [], values if weights is None else values * weights
+        parts = []
         for own in self.groupings:
-            parts.append(own.intercept * own.sum(values))
+            intercepts = own.sum(values, weights)
+            parts.append(intercepts if own.intercept else 0 * intercepts)
             if own.slope is not None:
-                parts.append(own.sum(values * own.slope))
+                parts.append(own.sum(values, own.slope if weights is None else own.slope * weights))
         return namespace(parts).concatenate(parts, axis=-1)
 
     def spread(self, effects: Array) -> Array:
         """What `effects` add to each row: `effects` @ A'."""
-        if not self.groupings:
-            return 0.0
-        if _is_shared_out(effects, count := len(self.groupings[0].levels)):
-            rows = np.empty((len(effects), count))
-            in_parallel(
-                lambda row, own: np.copyto(row, self.spread(own)), list(rows), list(effects)
-            )
-            return rows
-        total = None
+        if self.groupings and type(effects) is np.ndarray and self.rows > MANY_ROWS:
+            return self.add_to(np.zeros((*effects.shape[:-1], self.rows)), effects)
+        total = 0.0
         for own, (intercepts, *slopes) in zip(self.groupings, self.split(effects), strict=True):
-            part = own.spread(own.intercept * intercepts)
+            total += own.spread(intercepts if own.intercept else 0 * intercepts)
             if slopes:
-                part += own.spread(slopes[0]) * own.slope
-            if total is None:
-                total = part
-            else:
-                total += part
+                total += own.spread(slopes[0]) * own.slope
         return total
 
+    def add_to(self, values: Array, effects: Array) -> Array:
+        """`values` plus the `spread`. The host adds in place, a few rows at a time."""
+        if namespace(self, values, effects) is not np:
+            return values + self.spread(effects)
+        pairs = list(
+            zip(np.atleast_2d(values), np.atleast_2d(np.ascontiguousarray(effects)), strict=True)
+        )
+
+        def add(rows: slice) -> None:
+            some = Absorber(tuple(own.take(rows) for own in self.groupings))
+            for total, own in pairs:
+                total[rows] += some.spread(own)
+
+        in_parallel(add, _pieces(values.shape[-1]))
+        return values
+
+    def reach(self, effects: Array, rows: Array, limit: Array) -> Array:
+        """The most that `effects` add to one of the `rows`, or a bound on it below the `limit`."""
+        xp, bound = namespace(effects, rows), 0.0
+        for own, (intercepts, *slopes) in zip(self.groupings, self.split(effects), strict=True):
+            bound += abs(intercepts).max() + sum(
+                abs(v).max() * abs(own.slope).max() for v in slopes
+            )
+        return branch(bound > limit, lambda: xp.max(abs(self.spread(effects)) * rows), bound)
+
     def take(self, rows: np.ndarray) -> "Absorber":
-        """The same effects on these rows, which on the host may be any of them in any order."""
-        taken = Absorber.on_host([grouping.take(rows) for grouping in self.groupings])
+        """The same effects on these rows. They take over the tables' cells, to save memory."""
+        taken = Absorber.on_host(in_parallel(lambda own: own.take(rows), self.groupings))
         if self.memory is not None and taken.memory is not None:
             taken.memory.badly_connected = self.memory.badly_connected
-            for pair, (cells, *places) in self.memory.cells.items():
+            while self.memory.cells:
+                pair, (cells, *places) = self.memory.cells.popitem()
                 taken.memory.cells[pair] = cells[rows], *places
         return taken
 
@@ -146,5 +171,16 @@ class Absorber(NamedTuple):
         return Absorber(tuple(moved))
 
 
+def _pieces(rows: int) -> list[slice]:
+    """Runs of rows that stay in the processor's cache, and need no fresh memory."""
+    return [slice(first, first + MANY_ROWS) for first in range(0, rows, MANY_ROWS)]
+
+
+def _is_interleaved(values: Array) -> bool:
+    """Whether many rows each have their values side by side, so that one pass can sum them all."""
+    many = _is_shared_out(values, values.shape[-1]) and len(values) > 1
+    return many and values.flags.f_contiguous
+
+
 def _is_shared_out(values: Array, rows: int) -> bool:
-    return type(values) is np.ndarray and values.ndim > 1 and len(values) > 0 and rows > _MANY_ROWS
+    return type(values) is np.ndarray and values.ndim > 1 and len(values) > 0 and rows > MANY_ROWS

@@ -7,16 +7,18 @@ the rows. A few equations are solved directly, and many by conjugate gradients o
 
 import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpanel.numerics import sparse
 from jaxpanel.numerics.backend import Array, group_sums, namespace
-from jaxpanel.numerics.groupings import Absorber, Grouping
-from jaxpanel.numerics.linalg import definite_inverse
+from jaxpanel.numerics.groupings import MANY_ROWS, Absorber, Grouping
+from jaxpanel.numerics.linalg import definite_inverse, gram, host_product
 from jaxpanel.numerics.status import Status
+from jaxpanel.numerics.threads import together
 
 #: The relative residual at which an iterative solution counts as exact.
 EXACT = 1e-10
@@ -39,10 +41,6 @@ class _Column(NamedTuple):
     values: Array | None = None
     centre: Array | None = None
 
-    @property
-    def inverse(self) -> Array:
-        return reciprocal(self.square)
-
 
 class Solved(NamedTuple):
     """Effects, and SINGULAR if the weights have no minimum, or UNSOLVED if time ran out."""
@@ -56,19 +54,11 @@ class Projection:
 
     def __init__(self, absorber: Absorber, weights: Array) -> None:
         self.absorber, self.weights, self.xp = absorber, weights, namespace(weights, absorber)
-        self._columns: list[_Column] = []
-        for place, own in enumerate(absorber.groupings):
-            mass = own.sum(weights)
-            self._columns.append(_Column(place, own, mass))
-            if own.slope is not None:
-                centre = own.sum(weights * own.slope) * reciprocal(mass) * self.xp.sign(mass)
-                values = own.slope - own.spread(centre)
-                square = own.sum(weights * values**2)
-                square = self.xp.where(abs(square) > 1e-20 * abs(mass) * centre**2, square, 0.0)
-                self._columns.append(_Column(place, own, square, values, centre))
-        self._inverses = [column.inverse for column in self._columns]
         self._own = range(absorber.groupings[0].width)
-        self._crossed = range(len(self._own), len(self._columns))
+        self._crossed = range(len(self._own), sum(own.width for own in absorber.groupings))
+        # What is first made inside a traced loop could not be used outside it.
+        if self.xp is not np:
+            _ = self._inverses, self._crossed and self._inverse
 
     def solve(
         self, totals: Array, sizes: Array, start: Array | None = None, tolerance: float = EXACT
@@ -76,6 +66,7 @@ class Projection:
         """Effects whose weighted values have these `totals`, (m, size). Some may be arbitrary.
 
         `sizes` are the weighted sums of squares behind the totals, which set their rounding error.
+        An iterative solution cuts the residual at the `start` by the `tolerance`.
         """
         xp, columns = self.xp, self._columns
         parts = [part.T for own in self.absorber.split(totals) for part in own]
@@ -88,7 +79,8 @@ class Projection:
             right = xp.concatenate([parts[j] for j in self._crossed]) - self._across(own)
             found, status = self._solve_crossed(right, sizes, start, tolerance)
             crossed = self._by_column(found)
-            own = [first - second for first, second in zip(own, self._within(crossed), strict=True)]
+            for i, part in enumerate(self._within(crossed)):
+                own[i] -= part
         parts = [*own, *crossed]
         for j, column in enumerate(columns):
             if column.centre is not None:
@@ -97,12 +89,24 @@ class Projection:
 
     def fit(self, values: Array) -> Solved:
         """The effects that come closest to each of `values`, (m, rows)."""
-        sizes = self.xp.einsum("mn,mn,n->m", values, values, self.weights) if self._crossed else 0.0
-        return self.solve(self.absorber.totals(values, self.weights), sizes)
+        return self.solve(
+            *self.meanwhile(
+                lambda: self.absorber.totals(values, self.weights),
+                lambda: self.xp.einsum("mn,mn,n->m", values, values, self.weights),
+            )
+        )
+
+    def meanwhile(self, *tasks: Callable[[], Any]) -> list[Any]:
+        """The results of `tasks`, which a large sample's host runs while it forms the equations."""
+        if self.xp is not np or not self._crossed or len(self.weights) < MANY_ROWS:
+            return [task() for task in tasks]
+        return together(lambda: self._diagonal_inverse, *tasks)[1:]
 
     def size_of(self, scores: Array) -> Array:
         """Roughly, the entry of `sizes` for the totals of values that are already weighted."""
-        return self.xp.einsum("n,n->", scores, scores) / self.xp.mean(abs(self.weights))
+        if not self._crossed:
+            return 0.0
+        return self.xp.einsum("n,n->", scores, scores) * len(scores) / abs(self.weights.sum())
 
     def response(self, scores: Array) -> Array:
         """The effects that answer to values that are already weighted."""
@@ -111,9 +115,7 @@ class Projection:
     def residuals(self, values: Array) -> tuple[Array, Array]:
         """`values` less their `fit`, and its status."""
         effects, status = self.fit(values)
-        left = self.absorber.spread(-effects)
-        left += values
-        return left, status
+        return self.absorber.add_to(1.0 * values, -effects), status
 
     def orthonormal(self, at: Absorber | None = None) -> list[list[Array]]:
         """Each grouping's columns, orthonormal under the weights, on its own rows or those `at`.
@@ -158,6 +160,30 @@ class Projection:
             return None
         return int(own) + sparse.semidefinite_rank(self._matrix(), self._size, _REDUNDANT)
 
+    @functools.cached_property
+    def _columns(self) -> list[_Column]:
+        xp, weights, columns = self.xp, self.weights, []
+        tables = [own for (first, _), own in self._counts.items() if first == 0]
+        # A table's margins are quicker to add up than the rows are.
+        masses = (
+            [_margin(tables[0].T), *map(_margin, tables)]
+            if tables
+            else [self.absorber.groupings[0].sum(weights)]
+        )
+        for place, (own, mass) in enumerate(zip(self.absorber.groupings, masses, strict=True)):
+            columns.append(_Column(place, own, mass))
+            if own.slope is not None:
+                centre = own.sum(own.slope, weights) * reciprocal(mass) * xp.sign(mass)
+                values = own.slope - own.spread(centre)
+                square = own.sum(values**2, weights)
+                square = xp.where(abs(square) > 1e-20 * abs(mass) * centre**2, square, 0.0)
+                columns.append(_Column(place, own, square, values, centre))
+        return columns
+
+    @functools.cached_property
+    def _inverses(self) -> list[Array]:
+        return [reciprocal(column.square) for column in self._columns]
+
     def _solve_crossed(
         self, right: Array, sizes: Array, start: Array | None, tolerance: float
     ) -> tuple[Array, Array]:
@@ -169,9 +195,10 @@ class Projection:
             return right, xp.asarray(0)
         scale = self._diagonal_inverse[:, None]
         rounding = 1e-26 * np.abs(sizes)
-        enough = np.maximum(tolerance**2 * np.einsum("ij,ij->j", scale * right, right), rounding)
-        solve = functools.partial(sparse.conjugate_gradients, self._product, right, scale, enough)
         found = np.zeros_like(right) if start is None else self._centred(start)
+        left = right - self._product(found) if found.any() else right
+        enough = np.maximum(tolerance**2 * np.einsum("ij,ij->j", scale * left, left), rounding)
+        solve = functools.partial(sparse.conjugate_gradients, self._product, right, scale, enough)
         if memory is None or not memory.badly_connected:
             found, status = solve(found, None, _PLAIN_STEPS)
             if status != Status.UNSOLVED:
@@ -195,12 +222,16 @@ class Projection:
     def _within(self, crossed: Sequence[Array]) -> list[Array]:
         """D⁻¹C times the `crossed` effects: what the first grouping's effects make of them."""
         pairs = list(zip(self._crossed, crossed, strict=True))
-        sums = (_total([self._tables[i, j] @ own for j, own in pairs]) for i in self._own)
-        return [self._inverses[i][:, None] * total for i, total in enumerate(sums)]
+        found = [_total([_times(self._tables[i, j], own) for j, own in pairs]) for i in self._own]
+        for i in self._own:
+            found[i] *= self._inverses[i][:, None]
+        return found
 
     def _across(self, own: Sequence[Array]) -> Array:
         """C' times the first grouping's effects."""
-        sums = [_total([self._tables[i, j].T @ own[i] for i in self._own]) for j in self._crossed]
+        sums = [
+            _total([_times(self._tables[i, j].T, own[i]) for i in self._own]) for j in self._crossed
+        ]
         return self.xp.concatenate(sums)
 
     def _product(self, crossed: np.ndarray) -> np.ndarray:
@@ -209,13 +240,13 @@ class Projection:
         if self._is_formed:
             for total, row in zip(sums.values(), self._blocks, strict=True):
                 total += _total(
-                    [block @ own for block, own in zip(row, parts.values(), strict=True)]
+                    [_times(block, own) for block, own in zip(row, parts.values(), strict=True)]
                 )
             return np.concatenate(list(sums.values()))
         for (i, j), table in self._tables.items():
             if i in parts:
-                sums[i] += table @ parts[j]
-                sums[j] += table.T @ parts[i]
+                sums[i] += _times(table, parts[j])
+                sums[j] += _times(table.T, parts[i])
         return np.concatenate(list(sums.values())) - self._across(self._within([*parts.values()]))
 
     @functools.cached_property
@@ -226,22 +257,35 @@ class Projection:
     @functools.cached_property
     def _tables(self) -> dict[tuple[int, int], Any]:
         """The blocks of A'WA above its diagonal. Those within one grouping are zero."""
-        pairs = itertools.combinations(enumerate(self._columns), 2)
-        return {(i, j): self._table(a, b) for (i, a), (j, b) in pairs if a.place != b.place}
+        tables = {}
+        for (i, a), (j, b) in itertools.combinations(enumerate(self._columns), 2):
+            factors = [own.values for own in (a, b) if own.values is not None]
+            if a.place != b.place and factors:
+                tables[i, j] = self._table(
+                    (a.place, b.place), math.prod(factors, start=self.weights)
+                )
+            elif a.place != b.place:
+                tables[i, j] = self._counts[a.place, b.place]
+        return tables
 
-    def _table(self, first: _Column, second: _Column) -> Any:
-        weights, memory = self.weights, self.absorber.memory
-        for column in (first, second):
-            weights = weights if column.values is None else weights * column.values
-        shape, pair = (first.grouping.size, second.grouping.size), (first.place, second.place)
+    @functools.cached_property
+    def _counts(self) -> dict[tuple[int, int], Any]:
+        """The table of the weights for each pair of groupings."""
+        pairs = itertools.combinations(range(len(self.absorber.groupings)), 2)
+        return {pair: self._table(pair, self.weights) for pair in pairs}
+
+    def _table(self, pair: tuple[int, int], weights: Array) -> Any:
+        first, second = (self.absorber.groupings[place] for place in pair)
+        shape, memory = (first.size, second.size), self.absorber.memory
         known = {} if memory is None else memory.cells
         if pair not in known:
-            cells = first.grouping.levels * shape[1] + second.grouping.levels
+            cells = first.levels * shape[1] + second.levels
             is_full = self.xp is not np or shape[0] * shape[1] <= 2 * len(weights) + 2**16
             known[pair] = (cells,) if is_full else sparse.pattern(cells, shape)
         cells, *places = known[pair]
         if places:
-            return sparse.table(np.bincount(cells, weights, len(places[0])), *places, shape)
+            columns, starts = places
+            return sparse.table(np.bincount(cells, weights, len(columns)), columns, starts, shape)
         return group_sums(weights, cells, shape[0] * shape[1]).reshape(shape)
 
     @property
@@ -260,7 +304,7 @@ class Projection:
         scaled = {(k, j): sparse.scaled_rows(tables[k, j], -self._inverses[k]) for k, j in pairs}
 
         def block(i: int, j: int) -> Any:
-            parts = [tables[k, i].T @ scaled[k, j] for k in self._own]
+            parts = [_times(tables[k, i].T, scaled[k, j]) for k in self._own]
             return _total([*parts, *([tables[i, j]] if (i, j) in tables else [])])
 
         upper = {
@@ -312,6 +356,20 @@ def reciprocal(values: Array) -> Array:
     """1/|values|, and zero where there is nothing to divide by."""
     xp, present = namespace(values), abs(values) > 1e-100
     return xp.where(present, 1 / xp.where(present, abs(values), 1.0), 0.0)
+
+
+def _times(left: Any, right: Any) -> Any:
+    """`left @ right` for dense or sparse tables. See `host_product` for why it is not just that."""
+    if not (type(left) is type(right) is np.ndarray):
+        return left @ right
+    if left.shape[1] >= len(left):
+        return gram(left, right.T)
+    return host_product(right.T, left.T).T
+
+
+def _margin(table: Any) -> Array:
+    """The sums of its columns."""
+    return _times(table.T, np.ones((table.shape[0], 1)))[:, 0]
 
 
 def _total(parts: Sequence[Array]) -> Array:

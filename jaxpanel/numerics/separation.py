@@ -5,6 +5,7 @@ and else 0. A combination c of the columns separates if it is zero where the sid
 elsewhere. The rows in which such a c is not zero are predicted perfectly.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,16 +13,17 @@ import numpy as np
 
 from jaxpanel.numerics.backend import Array, branch, namespace, select, while_loop
 from jaxpanel.numerics.groupings import Absorber, Grouping
-from jaxpanel.numerics.linalg import gram, host_product, whitening
+from jaxpanel.numerics.linalg import gram, host_product, inverse_root, whitening
 from jaxpanel.numerics.projection import Projection, rounding_size
 from jaxpanel.numerics.status import Status
+from jaxpanel.numerics.threads import together
 
 #: Why a row is left out. `constant` and `singleton` give the further kinds.
 KEPT, BY_EFFECTS, BY_REGRESSORS = 0, 1, 2
 _MOST_ROUNDS = 500
 # What rounding may leave of a zero, and a residual that is clearly more. They must be far apart.
 _ROUNDING, _CLEAR = 1e-8, 1e-5
-_FINITE_WEIGHT = 10.0
+_FINITE_WEIGHT = 3.0
 
 
 def constant(place: int) -> int:
@@ -46,7 +48,7 @@ def omitted_rows(
     `repeats` says, for each grouping, how many rows of its level a row stands for.
     """
     xp, first = namespace(absorber, side, rows), absorber.groupings[0]
-    kinds = _by_level(absorber, side, rows, repeats, xp.zeros(len(side), np.int8))
+    kinds = by_level(absorber, side, rows, repeats)
     if X is None and len(absorber.groupings) == first.width == 1:
         return kinds, xp.asarray(0)
     left = rows & (kinds == KEPT)
@@ -55,33 +57,45 @@ def omitted_rows(
     def without_them() -> Array:
         alone = found if X is None else _separated(absorber, side, left, None)[0]
         marked = xp.where(found, xp.where(alone, BY_EFFECTS, BY_REGRESSORS), kinds)
-        return _by_level(absorber, side, rows, repeats, marked.astype(np.int8))
+        return by_level(absorber, side, rows, repeats, marked.astype(np.int8))
 
     return branch(found.any(), without_them, kinds), status
 
 
-def _by_level(
-    absorber: Absorber, side: Array, rows: Array, repeats: Sequence[Array | None], kinds: Array
+def by_level(
+    absorber: Absorber,
+    side: Array,
+    rows: Array,
+    repeats: Sequence[Array | None],
+    kinds: Array = None,
 ) -> Array:
     """Mark constant levels and singletons, and then those that this leaves, until none is new."""
     xp, count = namespace(absorber, side, rows), len(absorber.groupings)
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kinds, changed = state[0], xp.asarray(False)
+    sides = 1.0 * side
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        kinds, left, changed = *state[:2], xp.asarray(False)
         for place, own in enumerate(absorber.groupings):
-            left = rows & (kinds == KEPT)
-            weights = 1.0 * left if repeats[place] is None else left * repeats[place]
-            size, pull = own.sum(weights), own.sum(weights * side)
+            weights = left if repeats[place] is None else left * repeats[place]
+            size, pull = own.sum(weights), own.sum(sides, weights)
             level = xp.where(_is_fitted_exactly(own, weights, size), singleton(place), KEPT)
             level = xp.where(abs(pull) == size, constant(place), level) * (size > 0)
+            marked = functools.partial(_marked, own, level.astype(np.int8), kinds, left)
+            (kinds, left), changed = (
+                branch(level.any(), marked, (kinds, left)),
+                changed | level.any(),
+            )
+        return kinds, left, changed & (count > 1)
 
-            def marked(own: Grouping = own, level: Array = level, left: Array = left) -> Array:
-                return xp.where(left, own.spread(level), kinds).astype(np.int8)  # noqa: B023
+    kinds = xp.zeros(len(side), np.int8) if kinds is None else kinds
+    start = kinds, 1.0 * (rows & (kinds == KEPT)), xp.asarray(True)
+    return while_loop(xp, lambda state: state[2], advance, start)[0]
 
-            kinds, changed = branch(level.any(), marked, kinds), changed | level.any()
-        return kinds, changed & (count > 1)
 
-    return while_loop(xp, lambda state: state[1], advance, (kinds, xp.asarray(True)))[0]
+def _marked(own: Grouping, level: Array, kinds: Array, left: Array) -> tuple[Array, Array]:
+    kinds = kinds + own.spread(level) * (left > 0)
+    return kinds, left * (kinds == KEPT)
 
 
 def _is_fitted_exactly(own: Grouping, weights: Array, size: Array) -> Array:
@@ -90,6 +104,29 @@ def _is_fitted_exactly(own: Grouping, weights: Array, size: Array) -> Array:
     centre = own.sum(weights * own.slope) / namespace(size).maximum(size, 1.0)
     spread = own.sum(weights * (own.slope - own.spread(centre)) ** 2)
     return size < 1.5 + (spread > 1e-20 * centre**2)
+
+
+def search_weights(absorber: Absorber, side: Array, rows: Array) -> Array:
+    """Any positive weights would do. These balance each level's sides, which saves most rounds."""
+    xp, first = namespace(absorber, side, rows), absorber.groupings[0]
+    ups, downs = (1 / xp.maximum(first.sum(1.0 * (rows & (side == s))), 1.0) for s in (1, -1))
+    shares = xp.where(side > 0, first.spread(ups), first.spread(downs))
+    return xp.where(side == 0, _FINITE_WEIGHT, shares) * rows
+
+
+def clears_all(side: np.ndarray, rows: np.ndarray, residuals: np.ndarray) -> bool:
+    """Whether these weighted least-squares `residuals` of `side` prove that no row is separated."""
+    return not np.any((side * residuals < 1e-3) & rows & (side != 0))
+
+
+def beyond(values: np.ndarray, X: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """`values` less their weighted fit on the columns `X`, which had this `size` before."""
+    squares, products = together(
+        lambda: gram(X, X, weights), lambda: gram(X, values[None], weights)
+    )
+    basis = inverse_root(squares, 1e-6) if np.all(squares.diagonal() > 1e-12 * size**2) else None
+    basis = whitening([X * np.sqrt(weights)], 1, size) if basis is None else basis
+    return values - host_product((basis @ basis.T @ products).T, X)[0]
 
 
 class _Search(NamedTuple):
@@ -102,16 +139,15 @@ class _Search(NamedTuple):
 def _separated(
     absorber: Absorber, side: Array, rows: Array, X: np.ndarray | None
 ) -> tuple[Array, Array]:
-    """Which `rows` are separated, by minimising Σ max(1 − side·c, 0)² over them plus Σ c² elsewhere.
+    """Which `rows` are separated.
 
-    If that reaches zero, c separates all the suspects. Otherwise it leaves residuals that are
+    It minimises Σ max(1 − side·c, 0)² over the suspects plus Σ c² elsewhere. If that reaches zero,
+    c separates all the suspects. Otherwise it leaves residuals that are
     orthogonal to every column and have their rows' sides. No separating c can be positive on such a
     row, so it is cleared, and the search starts again.
     """
-    xp, first, suspects = namespace(absorber, side, rows), absorber.groupings[0], rows & (side != 0)
-    # Any positive weights would do. These balance each level's sides, which saves most rounds.
-    ups, downs = (first.spread(first.sum(1.0 * (rows & (side == s)))) for s in (1, -1))
-    balance = 1 / xp.maximum(xp.where(side > 0, ups, downs), 1.0)
+    xp, suspects = namespace(absorber, side, rows), rows & (side != 0)
+    balance = search_weights(absorber, side, rows)
 
     def advance(search: _Search) -> _Search:
         suspects, c, rounds, _ = search
@@ -148,8 +184,5 @@ def _residuals(projection: Projection, values: Array, X: np.ndarray | None) -> t
         left, status = projection.residuals(values[None])
         return left[0], status
     left, status = projection.residuals(np.vstack([X, values]))
-    roots = np.sqrt(projection.weights)
-    scaled = left[:-1] * roots
-    basis = whitening([scaled], 1, rounding_size(X, projection.weights))
-    slopes = basis @ basis.T @ gram(scaled, (left[-1] * roots)[None])
-    return left[-1] - host_product(slopes.T, left[:-1])[0], status
+    weights = projection.weights
+    return beyond(left[-1], left[:-1], weights, rounding_size(X, weights)), status

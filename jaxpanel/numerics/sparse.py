@@ -18,7 +18,10 @@ _MOST_WORK = 3e8
 
 def pattern(cells: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
     """Each of a flattened table's `cells` among those that occur, then their compressed rows."""
-    distinct, places = np.unique(cells, return_inverse=True)
+    # Neighbouring rows often share a cell, and only the first of them needs to be sorted.
+    new = np.flatnonzero(np.diff(cells, prepend=-1))
+    distinct, places = np.unique(cells[new], return_inverse=True)
+    places = np.repeat(places, np.diff(new, append=len(cells)))
     rows, columns = np.divmod(distinct, shape[1])
     starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
     return places, columns, starts
@@ -30,6 +33,12 @@ def table(values: np.ndarray, columns: np.ndarray, starts: np.ndarray, shape: An
     return csr_array((values, columns, starts), shape)
 
 
+def weighted_sums(values: np.ndarray, weights: np.ndarray, levels: np.ndarray, size: int) -> Any:
+    """The sums of `values` (m, rows) times `weights` in each of `size` levels."""
+    starts = np.arange(len(levels) + 1)
+    return (table(weights, levels, starts, (len(levels), size)).T @ values.T).T
+
+
 def scaled_rows(matrix: Any, factors: np.ndarray) -> Any:
     """A dense or sparse table with each row multiplied by its factor."""
     if not hasattr(matrix, "indptr"):
@@ -39,7 +48,7 @@ def scaled_rows(matrix: Any, factors: np.ndarray) -> Any:
 
 
 def product_size(tables: Sequence[Any]) -> float:
-    """The multiplications in T'T, where T is those of the `tables` that are sparse, side by side."""
+    """The multiplications in T'T, where T is the sparse ones of the `tables`, side by side."""
     filled = sum(np.diff(own.indptr) for own in tables if hasattr(own, "indptr"))
     return float(np.sum(np.square(filled, dtype=float)))
 

@@ -1,6 +1,7 @@
 """Work on the host's cores. NumPy and compiled programs both release the interpreter lock."""
 
 import functools
+import operator
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,10 @@ def cores() -> int:
 
 
 def in_parallel(function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
-    """`function` of one item from each list, for every item. It must not call this in turn."""
+    """`function` of one item from each list, for every item.
+
+    A call from within `function` does its own work if no other thread is free.
+    """
     calls = list(zip(*each, strict=True))
     results, waiting = [None] * len(calls), iter(range(len(calls)))
 
@@ -37,7 +41,12 @@ def in_parallel(function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]
     return results
 
 
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of these tasks, which may run at the same time."""
+    return in_parallel(operator.call, tasks)
+
+
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked process inherits no threads, so it gets a pool of its own."""
-    return ThreadPoolExecutor(_MOST_THREADS - 1, "jaxpanel")
+    return ThreadPoolExecutor(max(min(cores(), _MOST_THREADS) - 1, 1), "jaxpanel")

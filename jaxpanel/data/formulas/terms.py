@@ -207,7 +207,7 @@ def _check_size(expression: Expression, factors: Mapping[str, Any], rows: int) -
         largest = max(sizes, key=sizes.__getitem__)
         raise DataError(
             f"The term {largest} has {sizes[largest]:,} levels, which makes the model too large "
-            f"to hold ({total:,} columns by {rows:,} rows). If it identifies units, absorb it after "
-            "'|' or pass it as entity=... with effects='fixed'; otherwise merge levels, or "
+            f"to hold ({total:,} columns by {rows:,} rows). If it identifies units, absorb it "
+            "after '|' or pass it as entity=... with effects='fixed'; otherwise merge levels, or "
             "convert it to a number."
         )

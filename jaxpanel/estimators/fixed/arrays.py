@@ -39,7 +39,6 @@ from jaxpanel.numerics.backend import Array, select
 from jaxpanel.numerics.implicit import stop_gradient
 from jaxpanel.numerics.status import Status
 
-
 #: A value of `bias_correction`, alone or with a bandwidth.
 _Named = str | tuple[str, int] | None
 
@@ -205,7 +204,7 @@ def _corrected(
     method: CorrectionFlags,
     statistic: Any = None,
 ) -> tuple[Estimate, Fit, Array, Any]:
-    """The estimate, its fit, the parameters at which its variance holds, and a jackknifed statistic."""
+    """The estimate, its fit, the parameters at which its variance holds, and the statistic."""
     maximum, limit, jackknifed, value = maximum.settled(), settings.max_iterations, None, None
     whole = stop_gradient(grid.whole)
     if method.jackknifes is not False:
@@ -272,7 +271,7 @@ def _averages(
     sandwich = None
     if not all(grid.inside):
         influence = fit.bread @ flat([fit.units[0].scores])
-        sandwich = panel.weights * rows.first[0], influence, grid.clusters
+        sandwich = rows.first[0], influence, grid.clusters
     population = grid.population if variance == "population" else None
     noise = effects.noise(grid.cov != "oim")
     return averages.value, averages.covariance(cov, noise, sandwich, population)

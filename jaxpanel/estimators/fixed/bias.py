@@ -9,9 +9,15 @@ import functools
 import itertools
 
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
-from jaxpanel.estimators.fixed.rows import Profile, RowTerms, along_profile, total_along_profile
+from jaxpanel.estimators.fixed.rows import (
+    EffectProfile,
+    RowTerms,
+    along_profile,
+    total_along_profile,
+)
 from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.groupings import Grouping
+from jaxpanel.numerics.projection import reciprocal
 
 #: Each term's orthonormal columns on some rows.
 Loadings = list[list[Array]]
@@ -22,7 +28,7 @@ class Bias:
     """How the effects err, and what that does to the parameters, from the expected `rows`."""
 
     def __init__(self, panel: AbsorbedPanel, rows: RowTerms) -> None:
-        self.panel, self.rows, self.profile = panel, rows, Profile.of(panel, rows)
+        self.panel, self.rows, self.profile = panel, rows, EffectProfile.of(panel, rows)
         self.projection = self.profile.projection
         self._copies = [1.0 if own is None else own for own in panel.copies]
 
@@ -78,7 +84,7 @@ class Bias:
         length = pairs.entity.spread(pairs.entity.sum(1.0 * (self.panel.weights > 0)))
         terms = zip(self.panel.absorber.groupings, self._copies, self.loadings, strict=True)
         for own, copies, columns in terms:
-            scores = copies * self.rows.first[0] * (self.panel.weights > 0)
+            scores = copies * self.rows.first[0] * reciprocal(self.panel.weights)
             shared = (pairs.distance > 0) & (own.levels[pairs.earlier] == own.levels)
             factors = shared * length / xp.maximum(length - pairs.distance, 1.0)
             total += sum(w * (factors * (scores * w)[pairs.earlier]).sum(axis=0) for w in columns)
@@ -89,7 +95,7 @@ class Bias:
         """b for the index, and its like for each ancillary parameter, weighted; (1 + a, n)."""
         rows = self.rows
         moved = rows.product * self.leverage + rows.third * self.variance
-        return self.panel.weights * (moved + rows.second * self.feedback)
+        return moved + rows.second * self.feedback
 
     @functools.cached_property
     def of_effects(self) -> Array:
@@ -97,11 +103,11 @@ class Bias:
 
     @property
     def total(self) -> Array:
-        """The bias of the profile score. That of the maximum is the inverse information times it."""
+        """The bias of the profile score. Times the inverse information, it is the maximum's."""
         return total_along_profile(self.panel, self.profile.jacobian, self.of_scores)
 
     @property
     def scores(self) -> Array:
         """The rows' profile scores, each less its own bias; (p, n)."""
-        partials = self.panel.weights * self.rows.first - self.of_scores
+        partials = self.rows.first - self.of_scores
         return along_profile(self.panel, self.profile.jacobian, partials)

@@ -54,7 +54,8 @@ def fit_fixed(problem: Problem) -> FixedEffectsResult:
     if method is None and not by_row and kind != "bootstrap":
         maximum = fit_likelihood(likelihood, batches, options.settings)
     else:
-        panel = absorbed_panel(design, batches, problem.bandwidth, by_row)
+        panel = absorbed_panel(design, batches, problem.bandwidth, by_row).compacted()
+        batches = panel.batches
         maximum = fit_panel(likelihood, panel, options.settings)
         if method is not None and maximum.converged:
             maximum = settle_boundaries(maximum, notes)
@@ -77,7 +78,7 @@ def fit_fixed(problem: Problem) -> FixedEffectsResult:
 def _described(design: Design) -> list[str]:
     """Each term of the formula, with the number of its levels in the rows used."""
     terms = [term for _, term in design.absorbed.in_order] if design.sample.roles.absorbed else []
-    counts = (np.count_nonzero(np.bincount(term.levels, design.used)) for term in terms)
+    counts = (np.count_nonzero(np.bincount(term.levels[design.used])) for term in terms)
     return [f"{term.spec.label} ({count:,})" for term, count in zip(terms, counts, strict=True)]
 
 

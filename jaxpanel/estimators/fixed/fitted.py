@@ -21,7 +21,7 @@ from jaxpanel.estimators.fixed.separation import Omitted, Spans
 from jaxpanel.numerics.devices import to_device
 from jaxpanel.numerics.groupings import Absorber
 from jaxpanel.numerics.projection import Projection
-from jaxpanel.numerics.separation import BY_EFFECTS, KEPT
+from jaxpanel.numerics.separation import BY_EFFECTS, KEPT, omitted_rows
 
 #: A random sum of effects that the data leave open is of order one, and rounding is far below this.
 DETERMINED = 1e-6
@@ -141,7 +141,7 @@ def _keys(absorber: Absorber, X: np.ndarray | None) -> np.ndarray:
 
 
 def omitted(design: Design, likelihood: Concentrated) -> tuple[np.ndarray, dict[str, Any]]:
-    """The rows that a fit to those of `design` keeps, and how many units or rows it drops, by kind."""
+    """Those of the design's rows that a fit keeps, and the units or rows it drops, by kind."""
     if not design.drops_rows:
         row_map, family = design.row_map(), likelihood.family
         found = [
@@ -151,7 +151,8 @@ def omitted(design: Design, likelihood: Concentrated) -> tuple[np.ndarray, dict[
         counts = {kind: flags.sum() for kind, flags in units._asdict().items()}
         return design.used & ~units.any[design.units], counts
     rows = design.used if design.separated is None else design.used & ~design.separated
-    kinds, _ = dataclasses.replace(design, used=rows).omitted(likelihood.family)
+    side = likelihood.family.limit_outcomes(design.outcome.y)
+    kinds, _ = omitted_rows(design.absorbed.absorber, side, rows, design.repeats)
     by_level = kinds[kinds > BY_EFFECTS]
     counts = {"constant": np.sum(by_level % 2 == 1), "separated": np.sum(kinds == BY_EFFECTS)}
     return rows & (kinds == KEPT), counts | {"singleton": np.sum(by_level % 2 == 0)}

@@ -66,7 +66,7 @@ class Jackknife(NamedTuple):
 
     @property
     def over_time(self) -> Array:
-        """The number of subsamples of periods. An odd number of periods can be halved in two ways."""
+        """The number of subsamples of periods. An odd number of them can be halved in two ways."""
         return select(self.split, 2 + 2 * (self.count % 2), self.count)
 
     def omitted(self, j: Array) -> tuple[Array, Array]:

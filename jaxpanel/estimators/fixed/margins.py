@@ -15,7 +15,13 @@ from jaxpanel.estimators.fixed.bias import Bias
 from jaxpanel.estimators.fixed.fitted import FittedEffects
 from jaxpanel.estimators.fixed.layout import cell_rows, within_clusters
 from jaxpanel.estimators.fixed.panel import flat
-from jaxpanel.estimators.fixed.partial_effects import Average, CellMove, PartialEffects, responses
+from jaxpanel.estimators.fixed.partial_effects import (
+    Average,
+    CellMove,
+    PartialEffects,
+    Totals,
+    responses,
+)
 from jaxpanel.numerics.backend import group_sums
 from jaxpanel.numerics.groupings import Absorber
 from jaxpanel.numerics.sandwich import Clustering
@@ -29,7 +35,7 @@ class PlugIn:
     response: Response
 
     def determined(self, move: Move, rows: np.ndarray) -> np.ndarray:
-        """Those of `rows` whose partial effect is known, though the move may change a slope's term."""
+        """Those of `rows` whose partial effect is known, though a slope's variable may move."""
         if len(absorbers := self._absorbers(move)) == 1 and absorbers[0] is self._own:
             return rows
         absorbed, start = self.fitted.design.absorbed, move.start.slopes
@@ -89,7 +95,7 @@ class PlugIn:
         return self.fitted.design.absorbed.absorber
 
     def _absorbers(self, move: Move) -> list[Absorber]:
-        """The effects at the start and, if it moves a variable that they have slopes in, the change."""
+        """The effects at the start and, if it moves the variable of a slope, in the change."""
         absorbed, start = self.fitted.design.absorbed, move.start.slopes
         pairs = zip(absorbed.terms, start.T, strict=True)
         stays = all(term.slope is None or np.array_equal(term.slope, own) for term, own in pairs)
@@ -114,8 +120,7 @@ class Averager(PlugIn):
     def estimate(self, move: Move, rows: np.ndarray) -> tuple[float, float]:
         """The average over `rows`, and its variance."""
         kept, totals = self.fitted.design.kept, self._effects.totals(self.in_cells(move, rows))
-        by_theta = totals.by_theta
-        totals = totals._make(own if own is by_theta else self._by_row(own) for own in totals)
+        totals = Totals(*(own if own is totals.by_theta else self._by_row(own) for own in totals))
         by_slopes = totals.by_start @ np.nan_to_num(
             move.start.X
         ) + totals.by_change @ np.nan_to_num(move.change.X)
@@ -132,7 +137,7 @@ class Averager(PlugIn):
     def _effects(self) -> PartialEffects:
         fitted, design = self.fitted, self.fitted.design
         X = design.X.T[design.kept].take(cell_rows(fitted.panel.batches), axis=1)
-        bias, predict = Bias(fitted.panel._replace(X=X), fitted.rows), self.response.at_index
+        bias, predict = Bias(fitted.panel.with_columns(X), fitted.rows), self.response.at_index
         caution_unsolved(bias.profile.status, None)
         own = self.ancillary, self.corrects, self._inside
         return PartialEffects(fitted.likelihood, bias, predict, *own)
@@ -147,7 +152,7 @@ class Averager(PlugIn):
             return None
         scores, rows = self.scored.row_map().owners([units.scores for units in self.fit.units])
         influence = group_sums((self.fit.bread @ scores).T, rows, len(self.scored.sample)).T
-        own = self._by_row(self.fitted.panel.weights * self.fitted.rows.first[0])
+        own = self._by_row(self.fitted.rows.first[0])
         return own, influence, self.fitted.design.clusters(None, self.kind == "hetero").ways
 
     @functools.cached_property

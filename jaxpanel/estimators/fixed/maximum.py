@@ -15,7 +15,7 @@ from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import UnitScores
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
-from jaxpanel.estimators.fixed.rows import Profile, RowTerms, along_profile
+from jaxpanel.estimators.fixed.rows import EffectProfile, RowTerms, along_profile
 from jaxpanel.estimators.fixed.search import LONGEST_STEP, index_scale
 from jaxpanel.families.parameters import to_raw, unflatten
 from jaxpanel.numerics.backend import Array, PyTree
@@ -24,8 +24,9 @@ from jaxpanel.numerics.linalg import gram
 from jaxpanel.numerics.newton import Eliminated, Expansion, Solution, maximize, newton_step
 from jaxpanel.numerics.status import Status
 
-# Newton's steps may be rough. The scores take the last one's error, and the information its square.
-_TOLERANCE = 1e-6
+# Each solution cuts its residual by this much. The Jacobian starts from the last one, so it ends
+# up far more accurate.
+_TOLERANCE = 1e-4
 
 
 class EffectValues(NamedTuple):
@@ -50,6 +51,7 @@ class _Last(NamedTuple):
     states: list[Array]
     jacobian: Array
     first: Array
+    limit: Array = 0.0  # on how far a step in the crossed effects may move a row
 
 
 def fit_panel(
@@ -66,7 +68,7 @@ def fit_panel(
         return fit
     slopes, ancillary = fit.raw[: len(panel.X)], fit.raw[len(panel.X) :]
     rows = RowTerms.at(likelihood, panel, panel.eta(slopes), ancillary, fit.states)
-    last = _Last(fit.states, Profile.of(panel, rows).jacobian, rows.first)
+    last = _Last(fit.states, EffectProfile.of(panel, rows).jacobian, rows.first)
     return fit.replace(units=_scores(panel, last))
 
 
@@ -97,10 +99,10 @@ def rows_at(
     eta, own, (states, crossed) = panel.eta(theta[:count]), theta[count:], start
     if panel.is_crossed:
         raw, held = to_raw(declared, unflatten(declared, own)), np.zeros(len(own), bool)
-        bare = panel._replace(X=panel.X[:0], offset=eta)
+        bare = panel.with_columns(panel.X[:0])._replace(offset=eta)
         found = _solve(likelihood, bare, raw, start, Settings(), held, np.ones(len(own)))
         crossed = xp.where(found.status == Status.CONVERGED, found.x[len(own) :], np.nan)
-        eta, states = eta + panel.absorber.crossed.spread(crossed), found.point.aux.states
+        eta, states = panel.absorber.crossed.add_to(eta, crossed), found.point.aux.states
     rows = RowTerms.at(likelihood, panel, eta, own, states, expected=True)
     return rows, EffectValues(rows.effects, crossed)
 
@@ -123,14 +125,17 @@ def _solve(
     xp, count = panel.xp, panel.absorber.crossed.size
     still, data, start, (states, crossed) = stop_gradient((likelihood, panel, raw, effects))
     first = np.zeros((1 + len(raw) - len(panel.X), len(panel.weights)))
+    scales = [xp.max(index_scale(still.family, batch.data.y)) for batch in data.batches.local]
+    limit = LONGEST_STEP * xp.max(xp.asarray(scales))
     found = maximize(
         lambda x, last: _expand(still, data, x, last),
         xp.concatenate([start, crossed]),
-        _Last(list(states), np.zeros((len(raw), panel.absorber.size)), first),
+        _Last(list(states), np.zeros((len(raw), panel.absorber.size)), first, limit),
         free=free,
         max_step=np.pad(max_step, (0, count), constant_values=np.inf),
         max_iterations=settings.max_iterations,
-        enough=settings.last_step(xp, data.batches.rows),
+        # A last step of d standard errors leaves the information off by at most d/√rows.
+        enough=xp.minimum((1e-7 * data.batches.rows) ** 2, 1e-8 * data.batches.rows),
         scale=data.batches.scale,
         eliminated=count,
     )
@@ -154,32 +159,26 @@ def _follow(args: PyTree) -> Solution:
 def _expand(likelihood: Concentrated, panel: AbsorbedPanel, x: Array, last: _Last) -> Expansion:
     xp, absorber, count = panel.xp, panel.absorber, len(last.jacobian)
     slopes, own, crossed = x[: len(panel.X)], x[len(panel.X) : count], x[count:]
-    eta = panel.eta(slopes) + absorber.crossed.spread(crossed)
+    eta = absorber.crossed.add_to(panel.eta(slopes), crossed)
     rows = RowTerms.at(likelihood, panel, eta, own, last.states)
-    _, hessian, jacobian, gradient, step, status = Profile.of(
-        panel, rows, last.jacobian, _TOLERANCE
-    )
+    profile = EffectProfile.of(panel, rows, last.jacobian, _TOLERANCE)
+    _, hessian, jacobian, _, gradient, step, status = profile
 
     # A level with few rows could jump to where the likelihood is flat, at little cost to the total.
-    reach = xp.max(xp.abs(absorber.spread(step)) * (panel.weights > 0))
-    outcomes = (batch.data.y for batch in panel.batches.local)
-    limit = LONGEST_STEP * xp.max(
-        xp.asarray([xp.max(index_scale(likelihood.family, y)) for y in outcomes])
-    )
+    reach, limit = absorber.reach(step, panel.weights > 0, last.limit), last.limit
     status = xp.where((reach > limit) & (status == 0), Status.SINGULAR, status)
 
-    first, units = panel.weights * rows.first, absorber.size - len(crossed)
-    direct = xp.concatenate([gram(panel.X, first[:1])[:, 0], first[1:].sum(axis=1)])
-    direct += gram(jacobian[:, :units], gradient[None, :units])[:, 0]
+    units = absorber.size - len(crossed)
+    direct = profile.direct + gram(jacobian[:, :units], gradient[None, :units])[:, 0]
     rest = step[units:] * limit / xp.maximum(reach, limit)
     return Expansion(
         rows.value,
         xp.concatenate([direct, gradient[units:]]),
         Eliminated(hessian, jacobian[:, units:], rest, status),
-        _Last(rows.effects, jacobian, rows.first),
+        _Last(rows.effects, jacobian, rows.first, limit),
     )
 
 
 def _scores(panel: AbsorbedPanel, last: _Last) -> list[UnitScores]:
-    scores = along_profile(panel, last.jacobian, panel.weights * last.first)
+    scores = along_profile(panel, last.jacobian, last.first)
     return list(map(UnitScores, panel.reported(scores), last.states))

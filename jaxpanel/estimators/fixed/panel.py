@@ -36,7 +36,7 @@ class LagPairs(NamedTuple):
     def within(
         cls, bandwidth: int, entity: Grouping, periods: Array, present: Array, longest: int
     ) -> "LagPairs":
-        """The pairs of `present` cells at most `bandwidth` periods apart, of an entity's `longest`."""
+        """Pairs of `present` cells within the `bandwidth`. No entity has over `longest` cells."""
         xp = namespace(entity, periods, present)
         order = xp.lexsort((periods, entity.levels, ~present))
         places = xp.argsort(order) - np.arange(1, min(bandwidth, longest) + 1)[:, None]
@@ -47,7 +47,7 @@ class LagPairs(NamedTuple):
 
 
 class AbsorbedPanel(NamedTuple):
-    """`X` (k, n), `offset` and `weights` are the batches', cell by cell; a masked cell has no weight.
+    """`X` (k, n), `offset` and `weights` are the batches', cell by cell. Masked cells weigh 0.
 
     For each term, `copies` is the part of a cell's weight that adds nothing to what is known of its
     level, or None. `sampling` weights may vary within a level. The fit reports its scores `by_row`
@@ -64,11 +64,15 @@ class AbsorbedPanel(NamedTuple):
     sampling: bool = False
     by_row: bool = False
     drops_rows: bool = False
+    #: `X` with each cell's values side by side, so that one pass sums them all by level.
+    interleaved: Array = None
 
     @classmethod
     def of(cls, batches: BatchedPanel, absorber: Absorber, **fields: Any) -> "AbsorbedPanel":
         local = batches.local
         X, offset = flat([batch.X for batch in local]), flat([batch.offset for batch in local])
+        if batches.xp is np and len(absorber.groupings) > 1:
+            fields["interleaved"] = np.asfortranarray(X)
         return cls(batches, absorber, X, offset, _weights(local), **fields)
 
     @property
@@ -79,9 +83,23 @@ class AbsorbedPanel(NamedTuple):
     def is_crossed(self) -> bool:
         return len(self.absorber.groupings) > 1
 
+    def compacted(self) -> "AbsorbedPanel":
+        """With batches whose columns are views of `X`, for a host that would else hold both."""
+        if self.interleaved is None or not on_cpu():
+            return self
+        parts = zip(
+            self.batches.items, self.by_batch(self.X), self.by_batch(self.offset), strict=True
+        )
+        items = [UnitBatch(batch.data, X, offset, batch.weights) for batch, X, offset in parts]
+        return self._replace(batches=self.batches._replace(items=items))
+
+    def with_columns(self, X: Array) -> "AbsorbedPanel":
+        return self._replace(X=X, interleaved=None)
+
     def eta(self, slopes: Array) -> Array:
         product = host_product(slopes[None], self.X)[0] if self.xp is np else slopes @ self.X
-        return product + self.offset
+        product += self.offset
+        return product
 
     def by_batch(self, values: Array) -> list[Array]:
         """(..., n) as a (..., T, N) array for each batch."""
@@ -131,7 +149,7 @@ class AbsorbedPanel(NamedTuple):
         return self._replace(batches=batches, weights=_weights(batches.local))
 
     def reweighted(self, factors: np.ndarray, copied: Sequence[bool]) -> "AbsorbedPanel":
-        """Each row's weight times its factor, which makes new levels of the terms that are `copied`."""
+        """Each row's weight times its factor, which makes new levels of the `copied` terms."""
         batches, cells = (
             self.batches.reweighted(factors),
             flat(self.batches.frame_rows.in_cells(factors)),

@@ -62,7 +62,7 @@ class Totals(NamedTuple):
 
 
 class Average(NamedTuple):
-    """An average partial effect, with the parts of its variance. All but two have one for each row."""
+    """An average partial effect, with the parts of its variance. The last three are by row."""
 
     value: Array
     by_theta: Array
@@ -131,8 +131,10 @@ class PartialEffects:
         panel, rows, own = self.panel, self.bias.rows, -self.bias.rows.second[0]
         if robust and self.likelihood.family.counts:
             # A residual has lost the share of its variance that is its row's leverage.
-            own = rows.first[0] ** 2 / panel.xp.maximum(1 - own * self.bias.leverage, 1e-6)
-        return own * panel.weights ** (1 + panel.sampling)
+            each = reciprocal(panel.weights)
+            left = panel.xp.maximum(1 - own * each * self.bias.leverage, 1e-6)
+            own = rows.first[0] ** 2 * each / left
+        return own * panel.weights if panel.sampling else own
 
     def totals(self, move: CellMove) -> Totals:
         bias, panel, xp = self.bias, self.panel, self.panel.xp
@@ -148,15 +150,15 @@ class PartialEffects:
         values, first, second, by_move, by_own = responses(
             panel, self.predict, self.ancillary, move, errors, spreads
         )
-        by_effects = sum(own.totals(by_move[j]) for j, own in enumerate(move.absorbers))
-        by_theta = gram(bias.profile.jacobian, by_effects[None])[:, 0]
+        by_effects = sum(own.totals(by_move[j : j + 1]) for j, own in enumerate(move.absorbers))
+        by_theta = gram(bias.profile.jacobian, by_effects)[:, 0]
         by_theta += xp.pad(by_own, (len(panel.X), 0))
 
         def pull(projection: Projection, terms: Sequence[bool]) -> Array:
             pairs = zip(move.absorbers, move.weights * first, strict=True)
-            totals = sum(own.only(terms).totals(slopes) for own, slopes in pairs)
+            totals = sum(own.only(terms).totals(slopes[None]) for own, slopes in pairs)
             size = projection.size_of(move.weights * abs(first).sum(axis=0))
-            return projection.absorber.spread(projection.solve(totals[None], size).effects[0])
+            return projection.absorber.spread(projection.solve(totals, size).effects[0])
 
         whole = pull(bias.projection, [True] * len(self.inside))
         inside = whole * all(self.inside)
@@ -166,15 +168,15 @@ class PartialEffects:
         if self.corrects is not False:
             moved = self._through_moments(whole, move.weights * second / 2, loadings)
             by_theta -= xp.where(self.corrects, moved, 0.0)
-        return Totals(values, by_theta, *by_move, inside, whole - inside)
+        return Totals(values, by_theta, by_move[0], by_move[1], inside, whole - inside)
 
     def _through_moments(self, pull: Array, bends: Array, loadings: list[Loadings]) -> Array:
-        """The derivative of the estimated bias in the parameters, through E[ℓ_zz] and b's factor.
+        """The derivative of the estimated bias in the parameters, through ω and b's factor.
 
         The bias is stationary in the effects' bias and in `pull`, so these can be held still.
         """
         bias, panel, own = self.bias, self.panel, self.bias.loadings
-        factor = panel.weights * pull * (bias.rows.product[0] + bias.rows.third[0])
+        factor = pull * (bias.rows.product[0] + bias.rows.third[0])
         pairs = [
             (bends[i, j], a, b) for i, a in enumerate(loadings) for j, b in enumerate(loadings)
         ]
@@ -192,7 +194,7 @@ def responses(
     errors: Array = None,
     spreads: Array = None,
 ) -> tuple[Array, ...]:
-    """Each cell's m less its bias, m' and m''; and the derivatives of the weighted sum of the first.
+    """Each cell's m less its bias, m' and m''; and the derivatives of the first's weighted sum.
 
     Those are in each cell's start and change, and in the ancillary parameters. `errors` and
     `spreads` are the bias and the covariance of the effects' share in the start and the change.
@@ -217,7 +219,8 @@ def _responses(
 
     def effect(point: Array, ancillary: Array) -> Array:
         at_index = jnp.vectorize(lambda index: predict(index, ancillary))
-        values = response_to(at_index, *jnp.where(counted, point, 0.0), discrete)
+        start, change = jnp.where(counted, point, 0.0)
+        values = response_to(at_index, start, change, discrete)
         return jnp.where(counted, values, 0.0)
 
     def corrected(point: Array, ancillary: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -228,7 +231,8 @@ def _responses(
             second = jnp.stack(
                 [bend(0 * point + own[:, None, None])[:count] for own in np.eye(2)[:count]]
             )
-            values -= jnp.where(counted, sum(first * errors) + sum(sum(second * spreads)) / 2, 0.0)
+            parts = [*(first * errors), *(second * spreads / 2).reshape(-1, *weights.shape)]
+            values -= jnp.where(counted, sum(parts), 0.0)
         return jnp.sum(weights * values), (values, first, second)
 
     point = jnp.stack([batch.offset, change])

@@ -49,8 +49,8 @@ class FixedEffectsResult(PanelResult):
         """Each unit's effect at the reported slopes, and its standard error if they were known.
 
         With trends, `estimate` is the effect in the sample's first period and `trend` its change
-        per period. A dropped unit has ±inf, or NaN where the data leave the value open. With several
-        terms, this is the entity's, as `fixed_effects` normalises it.
+        per period. A dropped unit has ±inf, or NaN where the data leave the value open. With
+        several terms, this is the entity's, as `fixed_effects` normalises it.
         """
         terms, entity = self._design.absorbed.terms, self._design.sample.roles.entity
         own = [

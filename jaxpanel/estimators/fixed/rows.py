@@ -12,7 +12,7 @@ from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
 from jaxpanel.estimators.fixed.search import find_effects
 from jaxpanel.families.parameters import to_natural, unflatten
 from jaxpanel.families.vectorized import log_probs
-from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.derivatives import derivatives
 from jaxpanel.numerics.linalg import gram
 from jaxpanel.numerics.projection import EXACT, Projection
@@ -22,7 +22,7 @@ _LAST_STEP = 3e-4
 
 class RowTerms(NamedTuple):
     """Derivatives of the log-density ℓ. Each of the last four is in the index z, and then in each
-    ancillary parameter, as (1 + a, n). Only `value` and `own_hessian` are weighted and summed.
+    ancillary parameter, as (1 + a, n). All are weighted, and `value` and `own_hessian` summed.
 
     If they are `expected`, all but `first` are expectations under the model, the ancillary
     parameters are on their natural scale, and the last two and `index` are there. Otherwise the
@@ -65,7 +65,9 @@ def _batch_terms(
     def named(own: Array) -> dict[str, Array]:
         return (unflatten if expected else to_natural)(family.ancillary, own)
 
-    units = likelihood.problems(batch, batch.offset, named(own))
+    # Then a change that a unit's effects would absorb leaves their warm start as good as it was.
+    eta = likelihood.effects.remove(batch.data, batch.offset)
+    units = likelihood.problems(batch, eta, named(own))
     effects = find_effects(units, start, _LAST_STEP)
     index, outcomes, chances = units.index_at(effects), y[None], np.ones((1, 1, 1))
     if expected:
@@ -83,7 +85,8 @@ def _batch_terms(
         else:
             observed = sum(jnp.where(outcomes == y, value, 0.0))
         parts = [first, *([first**2 / 2, more[0] / 2] if expected else [])]
-        return jnp.where(mask, jnp.stack([observed, *(mean(chances, p) for p in parts)]), 0.0)
+        values = jnp.stack([observed, *(mean(chances, part) for part in parts)])
+        return jnp.where(mask, batch.weights * values, 0.0)
 
     def total(own: Array) -> Array:
         values = mean(chances, log_probs(family, outcomes, index, named(own)))
@@ -94,7 +97,7 @@ def _batch_terms(
     if family.ancillary:
         by_own = jnp.moveaxis(jax.jacfwd(cells, 1)(index, own), -1, 1)
         slopes, hessian = jnp.hstack([slopes, by_own]), jax.jacfwd(jax.jacfwd(total))(own)
-    return effects, jnp.sum(batch.weights * values[0]), hessian, index if expected else None, slopes
+    return effects, values[0].sum(), hessian, index if expected else None, slopes
 
 
 def mean(chances: Array, values: Array) -> Array:
@@ -102,16 +105,17 @@ def mean(chances: Array, values: Array) -> Array:
     return sum(jnp.where(chances > 0, chances * values, 0.0))
 
 
-class Profile(NamedTuple):
+class EffectProfile(NamedTuple):
     """The likelihood in the slopes and the ancillary parameters, as all the effects follow them.
 
-    They do so by `jacobian` (p, effects). `gradient` is the one in the effects, and `step` is
-    Newton's for them alone.
+    They do so by `jacobian` (p, effects). `direct` is the gradient while they stay still,
+    `gradient` the one in the effects, and `step` is Newton's for them alone.
     """
 
     projection: Projection
     hessian: Array
     jacobian: Array
+    direct: Array
     gradient: Array
     step: Array
     status: Array
@@ -119,36 +123,49 @@ class Profile(NamedTuple):
     @classmethod
     def of(
         cls, panel: AbsorbedPanel, rows: RowTerms, start: Array = None, tolerance: float = EXACT
-    ) -> "Profile":
+    ) -> "EffectProfile":
         """`start` is a `jacobian` nearby."""
         xp, absorber, X = panel.xp, panel.absorber, panel.X
-        second, first = panel.weights * rows.second, panel.weights * rows.first[0]
+        second, first = rows.second, rows.first
         projection = Projection(absorber, -second[0])
-        totals = [absorber.totals(X, second[0]), absorber.totals(xp.vstack([second[1:], first]))]
-        totals, cross = xp.concatenate(totals), gram(X, second[1:])
-        start = None if start is None else xp.vstack([start, 0 * totals[-1]])
-        direct = xp.block([[gram(X, X, second[0]), cross], [cross.T, rows.own_hessian]])
-        sizes = xp.append(xp.diagonal(direct), projection.size_of(first))
+        by_slopes, square, by_own, gradient, size, slopes = projection.meanwhile(
+            lambda: absorber.totals(
+                X if panel.interleaved is None else panel.interleaved, second[0]
+            ),
+            lambda: gram(X, X, second[0]),
+            lambda: absorber.totals(second[1:]),
+            lambda: absorber.totals(first[0]),
+            lambda: projection.size_of(first[0]),
+            lambda: _direct(X, first),
+        )
+        totals, cross = xp.vstack([by_slopes, by_own, gradient]), gram(X, second[1:])
+        held = xp.block([[square, cross], [cross.T, rows.own_hessian]])
+        start = None if start is None else xp.vstack([start, 0 * gradient])
+        sizes = xp.append(xp.diagonal(held), size)
         effects, status = projection.solve(totals, sizes, start, tolerance)
-        hessian = direct + gram(effects[:-1], totals[:-1])
+        hessian = held + gram(effects[:-1], totals[:-1])
         symmetric = (hessian + hessian.T) / 2
-        return cls(projection, symmetric, effects[:-1], totals[-1], effects[-1], status)
+        return cls(projection, symmetric, effects[:-1], slopes, gradient, effects[-1], status)
 
 
 def along_profile(panel: AbsorbedPanel, jacobian: Array, partials: Array) -> Array:
     """Each cell's derivative in the parameters, (p, n), from those in z and the ancillary ones."""
-    moves, count = panel.absorber.spread(jacobian), len(panel.X)
-    if panel.xp is not np:
-        moves += jnp.pad(panel.X, ((0, len(partials) - 1), (0, 0)))
-        return moves * partials[0] + jnp.pad(partials[1:], ((count, 0), (0, 0)))
-    # In place, as these are the largest arrays of a fit.
-    moves[:count] += panel.X
+    xp, count = panel.xp, len(panel.X)
+    # In place on the host, as these are the largest arrays of a fit.
+    moves = panel.absorber.add_to(xp.pad(panel.X, ((0, len(partials) - 1), (0, 0))), jacobian)
     moves *= partials[0]
-    moves[count:] += partials[1:]
+    if len(partials) > 1:
+        moves += xp.pad(partials[1:], ((count, 0), (0, 0)))
     return moves
 
 
 def total_along_profile(panel: AbsorbedPanel, jacobian: Array, partials: Array) -> Array:
     """The sum of `along_profile` over the cells."""
-    direct = panel.xp.concatenate([gram(panel.X, partials[:1])[:, 0], partials[1:].sum(axis=1)])
-    return direct + gram(jacobian, panel.absorber.totals(partials[:1]))[:, 0]
+    return _direct(panel.X, partials) + gram(jacobian, panel.absorber.totals(partials[:1]))[:, 0]
+
+
+def _direct(X: Array, partials: Array) -> Array:
+    """The same sum if the effects stay still."""
+    return namespace(X, partials).concatenate(
+        [gram(X, partials[:1])[:, 0], partials[1:].sum(axis=1)]
+    )

@@ -38,7 +38,7 @@ class Spans(NamedTuple):
 
     @classmethod
     def of_levels(cls, grouping: Grouping, signs: np.ndarray, rows: np.ndarray) -> "Spans":
-        """The same for the levels of some `rows` of a frame, along the grouping's slope variable."""
+        """The same for the levels of some `rows` of a frame, along their slope variable."""
         time, ends = np.zeros(len(rows)) if grouping.slope is None else grouping.slope, []
         for own in (rows & (signs <= 0), rows & (signs >= 0)):
             for extreme, start in ((np.minimum, np.inf), (np.maximum, -np.inf)):

@@ -193,17 +193,12 @@ class Options:
 
     @property
     def roles(self) -> Roles:
-        named = {role: getattr(self, role) for role in Roles._fields}
+        names: Any = self.cluster
         # Anything but a list of names is left whole, to be refused as the name of a column.
-        several = isinstance(self.cluster, list | tuple) and all(
-            type(n) in (str, int) for n in self.cluster
-        )
-        cluster = (
-            dict.fromkeys(listed(self.cluster))
-            if several or self.cluster is None
-            else [self.cluster]
-        )
-        return Roles(**named | {"cluster": tuple(cluster)})
+        several = isinstance(names, list | tuple) and all(isinstance(n, str | int) for n in names)
+        cluster = tuple(dict.fromkeys(listed(names)) if several or names is None else [names])
+        numbers = self.weights, self.offset, self.exposure
+        return Roles(self.entity, self.time, cluster, *numbers, self.absorbed)
 
     @property
     def frequencies(self) -> bool:
