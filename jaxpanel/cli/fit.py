@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -50,7 +51,8 @@ def run(args: argparse.Namespace) -> Printout:
     text = "\n\n".join([summary, *(_show(name, further[name]) for name in shown)])
     facts = {"model": args.model, "formula": args.formula, "level": args.level}
     facts |= {name: getattr(result, name) for name in _FACTS}
-    facts["details"] = dict(result._model_facts())
+    details = itertools.groupby(result._model_facts(), key=lambda fact: fact[0])
+    facts["details"] = {label: "; ".join(text for _, text in own) for label, own in details}
     return Printout(text, {"coefficients": result.tidy(args.level), **further}, facts, result.notes)
 
 

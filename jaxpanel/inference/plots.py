@@ -37,11 +37,9 @@ def plot_intervals(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
 def plot_along(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
     """The rows of a frame like `tidy()` along its index. One with no interval is a reference."""
     ax, index = axes(ax), table.index
-    gaps = np.diff(index) if index.dtype.kind in "iuf" else np.array([np.inf])
+    gaps = np.diff(index) if index.dtype.kind in "iuf" else np.zeros(0)
     # A code such as −1000 for the never treated would squeeze the rest together.
-    to_scale = bool(
-        np.all(np.isfinite(gaps)) and gaps.sum() <= 5 * len(gaps) * gaps.min(initial=np.inf)
-    )
+    to_scale = len(gaps) > 0 and gaps.mean() <= 5 * gaps.min()
     x = index.to_numpy() if to_scale else np.arange(len(index))
     reference = table["conf_low"].isna().to_numpy()
     ax.axhline(0, color="0.7", linewidth=1)

@@ -215,3 +215,14 @@ def test_by_and_step_reach_margins(command, frame, monkeypatch):
     monkeypatch.setattr(type(jp.logit("y ~ x + d", frame)), "margins", margins)
     assert command(f"{FIT} --by g --step -2").status == 0
     assert calls == [{"by": "g", "step": -2, "level": 0.95}]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+def test_absorbed_effects_lags_and_several_clusters(command, frame):
+    formula = "count ~ lag(count) + i(g, x) | id + g^t + d[z]"
+    flags = "--entity id --time t --cluster id,t --bias-correction analytical --bandwidth 2"
+    whole = strict_json(command(f"fit poisson '{formula}' panel.csv {flags} --format json").out)
+    options = {"cluster": ["id", "t"], "bias_correction": "analytical", "bandwidth": 2}
+    fit = jp.poisson(formula, frame, entity="id", time="t", **options)
+    assert_same(whole["tables"]["coefficients"], fit.tidy())
+    assert whole["details"]["Absorbed"].endswith("g^t, 12 levels; d[z], 2 levels")

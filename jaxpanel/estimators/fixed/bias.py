@@ -41,10 +41,16 @@ class Bias:
         terms = zip(self._copies, left, right, strict=True)
         return sum(own * a * b for own, *pair in terms for a, b in zip(*pair, strict=True))
 
+    @property
+    def leverages(self) -> list[Array]:
+        """Each term's q. Times ω, it is how far a row's outcome moves its own fit."""
+        return [
+            c * sum(w**2 for w in own) for c, own in zip(self._copies, self.loadings, strict=True)
+        ]
+
     @functools.cached_property
     def leverage(self) -> Array:
-        """q. Times ω, it is how far a row's outcome moves its own fit."""
-        return self.covariance(self.loadings, self.loadings)
+        return sum(self.leverages)
 
     @functools.cached_property
     def variance(self) -> Array:

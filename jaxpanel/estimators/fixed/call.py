@@ -12,7 +12,7 @@ from jaxpanel.data.roles import role_key
 from jaxpanel.engine.driver import Settings, fit_likelihood, restart_from
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.row_map import RowMap
-from jaxpanel.errors import DataError
+from jaxpanel.errors import DataError, counted
 from jaxpanel.estimators.fixed import advice
 from jaxpanel.estimators.fixed.corrections import JACKKNIVES, CorrectionFlags, correct
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
@@ -66,10 +66,10 @@ def fit_fixed(problem: Problem) -> FixedEffectsResult:
         advice.note_correction(design, panel, maximum, correction, notes)
     elif method is not None:
         notes.append("There is no maximum to correct, so the estimates are uncorrected.")
-    else:
+    elif len(maximum.params):
         advice.note_bias(design, family, notes)
     title = f"Fixed-effects {family.name} regression" + " with unit trends" * options.trend
-    facts = [("Absorbed" * (j == 0), text) for j, text in enumerate(_described(design))]
+    facts = [("Absorbed", text) for text in _described(design)]
     facts.append(("Bias correction", "none" if correction is None else correction.label))
     fields: dict[str, Any] = {"refit": draw, "_correction": correction}
     return finish(FixedEffectsResult, problem, design, batches, maximum, title, facts, **fields)
@@ -79,7 +79,10 @@ def _described(design: Design) -> list[str]:
     """Each term of the formula, with the number of its levels in the rows used."""
     terms = [term for _, term in design.absorbed.in_order] if design.sample.roles.absorbed else []
     counts = (np.count_nonzero(np.bincount(term.levels[design.used])) for term in terms)
-    return [f"{term.spec.label} ({count:,})" for term, count in zip(terms, counts, strict=True)]
+    return [
+        f"{term.spec.label}, {counted(count, 'level')}"
+        for term, count in zip(terms, counts, strict=True)
+    ]
 
 
 def _periods(problem: Problem, absorbed: int) -> JackknifeRows:

@@ -40,10 +40,14 @@ class PlugIn:
             return rows
         absorbed, start = self.fitted.design.absorbed, move.start.slopes
         # A derivative is known if the effects are known a little way off, where rounding is not.
-        end = start + move.change.slopes * (1.0 if move.discrete else 1e-3)
+        ranges = [0.0 if term.slope is None else np.ptp(term.slope) for term in absorbed.terms]
+        end = start + move.change.slopes * (1.0 if move.discrete else 1e-4 * np.array(ranges))
         before, after = (self.fitted.shift(absorbed.at(slopes)) for slopes in (start, end))
         stays = (before == after) & (not self.response.linear)
         known = stays | (np.isfinite(before) & np.isfinite(after))
+        if np.mean(~known[rows]) > 0.5 and self.fitted.design.absorbed.is_crossed:
+            warn(f"The margin of {move.label} is NaN: the other effects take up its own slopes.")
+            return np.zeros_like(rows)
         if lost := int(np.sum(rows & ~known)):
             warn(
                 f"The margin of {move.label} leaves out {counted(lost, 'row')} of dropped units, "

@@ -130,9 +130,10 @@ class PartialEffects:
         """The variance of each cell's weighted score. If `robust`, a count's is not the model's."""
         panel, rows, own = self.panel, self.bias.rows, -self.bias.rows.second[0]
         if robust and self.likelihood.family.counts:
-            # A residual has lost the share of its variance that is its row's leverage.
-            each = reciprocal(panel.weights)
-            left = panel.xp.maximum(1 - own * each * self.bias.leverage, 1e-6)
+            # A residual has lost the share of its variance that is its row's leverage. The sum
+            # over the terms overstates that, and may pass one; the largest term's cannot.
+            each, terms = reciprocal(panel.weights), self.bias.leverages
+            left = panel.xp.maximum(1 - own * each * panel.xp.stack(terms).max(axis=0), 1e-6)
             own = rows.first[0] ** 2 * each / left
         return own * panel.weights if panel.sampling else own
 

@@ -160,6 +160,8 @@ class FixedEffectsResult(PanelResult):
 
         def average(move: Move, weights: np.ndarray) -> tuple[float, float]:
             rows = averager.determined(move, weights > 0)
+            if not rows.any():
+                return np.nan, np.nan
             value, variance = averager.estimate(move, rows)
             if plug_ins:
                 value = sum(share * part.value(move, rows) for share, part in plug_ins)
