@@ -35,6 +35,8 @@ nav:
   - Models:
       - likelihoods.md
       - fixed-effects.md
+      - several-effects.md
+      - dynamics.md
       - varying-coefficients.md
       - mcem.md
       - iv.md

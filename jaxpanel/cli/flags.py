@@ -50,7 +50,6 @@ def _numbers(words: Sequence[str]) -> tuple[Any, ...]:
 
 
 def _columns(text: str) -> str | list[str]:
-    """One name or several. One that has a comma goes in backticks."""
     names = [name.strip("`") for name in items([text])]
     return names if len(names) > 1 else tidy_name(text).strip("`")
 
