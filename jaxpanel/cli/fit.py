@@ -38,8 +38,8 @@ def run(args: argparse.Namespace) -> Printout:
     keywords, margins = read_keywords(args, args.estimator), _margins_keywords(args)
     notes = Notes()
     frame = load(args, _wanted(args, keywords), notes)
-    if "cluster" in args and tidy_name(args.cluster) in frame:  # one name may hold a comma
-        keywords["cluster"] = tidy_name(args.cluster)
+    if "cluster" in args and all(tidy_name(word) in frame for word in args.cluster):
+        keywords["cluster"] = list(map(tidy_name, args.cluster))  # a name may hold a comma
     result = args.estimator(args.formula, frame, **keywords)
     result = dataclasses.replace(result, notes=(*notes, *map(console.with_flags, result.notes)))
     summary = str(result.summary(args.level))
@@ -66,7 +66,7 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
     left, right = split_formula(formula)
     groups = columns("entity", "cluster").union(*(spec.factors for spec in absorbed))
     groups |= {part for name in columns("cluster") for part in factors_of(name, ())}
-    groups |= {tidy_name(args.cluster)} if "cluster" in args else set()
+    groups |= set(map(tidy_name, getattr(args, "cluster", ())))
     index = keywords.get("index", [])
     terms = [*([index] if isinstance(index, str) else index), *keywords.get("varying", [])]
     regressors, factors = names_in(" + ".join([right, *terms]))

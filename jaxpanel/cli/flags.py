@@ -49,9 +49,9 @@ def _numbers(words: Sequence[str]) -> tuple[Any, ...]:
     return tuple(map(scalar, items(words)))
 
 
-def _columns(text: str) -> str | list[str]:
-    names = [name.strip("`") for name in items([text])]
-    return names if len(names) > 1 else tidy_name(text).strip("`")
+def _columns(words: Sequence[str]) -> str | list[str]:
+    names = [name.strip("`") for name in items(words)]
+    return names[0] if len(names) == 1 else names
 
 
 def _knots(words: Sequence[str]) -> Any:
@@ -80,12 +80,16 @@ def _optimizer(text: str) -> Any:
 
 
 class Flag(NamedTuple):
-    """`read` turns the flag's text, or its list of words if it takes `many`, into the value."""
+    """`read` turns the flag's text, or its list of words if it takes `many`, into the value.
+
+    One that `repeats` takes one word each time that it is given.
+    """
 
     help: str
     metavar: str = ""
     read: Callable[[Any], Any] = scalar
     many: bool = False
+    repeats: bool = False
 
 
 def _column(help: str) -> Flag:
@@ -112,7 +116,9 @@ KEYWORDS = {
     "bias_correction": Flag("for fixed effects"),
     "bandwidth": Flag("the lags that an analytical correction allows for", "N"),
     "cov": Flag("the kind of standard errors"),
-    "cluster": Flag("the columns that identify the clusters", "COLUMN[,COLUMN]", _columns),
+    "cluster": Flag(
+        "the columns that identify the clusters", "COLUMN[,COLUMN]", _columns, repeats=True
+    ),
     "weights": _column("the column of weights"),
     "weight_type": Flag("what the weights stand for"),
     "offset": _column("added to the index with coefficient one"),
@@ -174,6 +180,8 @@ def add_keywords(group: Any, estimator: Callable[..., Any]) -> None:
             settings["required"] = default is parameter.empty
             if isinstance(default, str | int | float):
                 settings["help"] += f" (default: {default})"
+        if spec.repeats:
+            settings["action"] = "append"
         if spec.many:
             settings |= {"nargs": "+", "action": "extend"}
         group.add_argument(flag(name), **settings)

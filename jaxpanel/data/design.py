@@ -48,6 +48,7 @@ class Design(UsedRows):
     absorbed: Absorbed = NONE_ABSORBED
     estimated: bool = False
     separated: np.ndarray | None = None
+    is_dynamic: bool = False  # a regressor is made from the outcome of another period
     predictors: tuple[PerfectPredictor, ...] = ()
     scale: float = 1.0  # see `Likelihood.scale`
     width: int = 0  # the batches are padded to at least this many columns
@@ -283,6 +284,9 @@ def _without(design: Design, predictor: PerfectPredictor, notes: Notes) -> Desig
         f"{predictor.label} predicts the outcome perfectly; dropped it and "
         f"{counted(lost.sum(), 'row')}."
     )
+    if design.sample.roles.absorbed:
+        separated = lost if design.separated is None else lost | design.separated
+        return dataclasses.replace(design, used=used, kept=kept, separated=separated)
     predictors = (*design.predictors, predictor)
     return dataclasses.replace(design, used=used, kept=kept, predictors=predictors)
 
@@ -312,12 +316,15 @@ def _note_lost_columns(
         not design.sample.roles.absorbed,
     )
     note_lost_columns(names, design.effects, absorbed, lost, notes, by_unit)
-    if (collinear := list(itertools.compress(names, lost))) and design.separated is not None:
+    collinear = list(itertools.compress(names, lost))
+    dummies = {name for own in design.sample.dummies.values() for name in own.columns}
+    # Separation and a lost reference level both change what the other coefficients mean.
+    if collinear and (design.separated is not None or dummies.intersection(collinear)):
         relations = Estimable.of(
             design.X, names, kept, design.used, design.absorbed.absorber
         ).relations
         if tied := list(itertools.compress(names, kept & relations.any(axis=1))):
             notes.caution(
-                f"Without the separated rows {', '.join(tied)} cannot be told from "
-                f"{', '.join(collinear)}, so the coefficients there include the dropped ones."
+                f"In the rows used, {', '.join(tied)} cannot be told from {', '.join(collinear)}, "
+                "so their coefficients are measured against what was dropped."
             )

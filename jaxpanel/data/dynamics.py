@@ -35,10 +35,19 @@ def has_lagged_outcome(sample: Sample) -> bool:
     return any(own.shift.function != "initial" for own in sample.from_outcome.values())
 
 
-def caution_lags(sample: Sample, y: np.ndarray, used: np.ndarray, kind: str, notes: Notes) -> None:
-    """Caution about each lagged outcome among the variables, unless this `kind` of fit allows it.
+def caution_lags(
+    sample: Sample,
+    y: np.ndarray,
+    used: np.ndarray,
+    kind: str,
+    notes: Notes,
+    units: np.ndarray | None = None,
+    bandwidth: int = 0,
+) -> bool:
+    """Caution about each lagged outcome that this `kind` of fit does not allow for. Is there one?
 
-    That is "pooled", one of `_HARM`, or "dynamic" for a correction that allows for lags.
+    The kind is "pooled", one of `_HARM`, or "dynamic" for a correction that allows for lags, up to
+    any `bandwidth`. `units` stand in for the sample's own.
     """
     written = {n: own for n, own in sample.from_outcome.items() if own.shift.function != "initial"}
     outcome = sample.outcome.name
@@ -48,8 +57,8 @@ def caution_lags(sample: Sample, y: np.ndarray, used: np.ndarray, kind: str, not
                 f"If units differ in ways that last, {next(iter(written))} picks that up too. To "
                 f"tell the two apart, use {_INITIAL.format(outcome=outcome)}."
             )
-        return
-    found, has_initial = _lagged_outcomes(sample, y, used)
+        return bool(written)
+    found, has_initial = _lagged_outcomes(sample, y, used, sample.units if units is None else units)
     found |= {name: own.uses("lead") for name, own in written.items()}
     has_initial |= len(written) < len(sample.from_outcome)
     allowed = kind == "dynamic" or (kind == "random" and has_initial)
@@ -64,6 +73,13 @@ def caution_lags(sample: Sample, y: np.ndarray, used: np.ndarray, kind: str, not
             "Units start at different dates or have gaps, so one equation for the effect given "
             "the first outcome is only an approximation."
         )
+    for name, own in written.items():
+        if 0 < bandwidth < own.reach:
+            notes.caution(
+                f"{name} looks back further than bandwidth={bandwidth}, so the correction misses "
+                f"its bias and may add to it. Pass bandwidth={own.reach} or more."
+            )
+    return bool(found)
 
 
 def _start_together(sample: Sample, used: np.ndarray) -> bool:
@@ -74,7 +90,7 @@ def _start_together(sample: Sample, used: np.ndarray) -> bool:
 
 
 def _lagged_outcomes(
-    sample: Sample, y: np.ndarray, used: np.ndarray
+    sample: Sample, y: np.ndarray, used: np.ndarray, groups: np.ndarray
 ) -> tuple[dict[str, bool], bool]:
     """The variables that rise or fall with, and only with, the unit's outcome some periods away.
 
@@ -83,14 +99,14 @@ def _lagged_outcomes(
     Also returns whether a lag's first value in each unit is a variable too.
     """
     rows = np.flatnonzero(used)
-    rows = rows[np.cumsum(np.bincount(sample.units[rows]))[sample.units[rows]] <= _ROWS]
+    rows = rows[np.cumsum(np.bincount(groups[rows]))[groups[rows]] <= _ROWS]
     rows = rows if len(rows) else np.flatnonzero(used)[:_ROWS]
     clock = sample.positions[rows].astype(float)
     if (time := sample.role("time")) is not None:
         with contextlib.suppress(DataError):
             clock = period_numbers(time.take(rows))
-    order = np.lexsort([clock, sample.units[rows]])
-    rows, clock, units = rows[order], clock[order], sample.units[rows[order]]
+    order = np.lexsort([clock, groups[rows]])
+    rows, clock, units = rows[order], clock[order], groups[rows[order]]
     steps, counts = np.unique(np.diff(clock)[np.diff(units) == 0], return_counts=True)
     names = list(dict.fromkeys(name for terms in sample.terms.values() for name in terms.variables))
     if not len(steps) or not names:

@@ -97,6 +97,15 @@ class Shifted:
         own = set(self.columns) - {inner.shift.name for inner in self.inner}
         return own.union(*(inner.sources for inner in self.inner))
 
+    @property
+    def reach(self) -> int:
+        """How many periods it looks back."""
+        own = (
+            self.shift.periods
+            * {"lag": 1, "diff": 1, "lead": -1, "initial": 0}[self.shift.function]
+        )
+        return own + max((inner.reach for inner in self.inner), default=0)
+
     def uses(self, function: str) -> bool:
         return self.shift.function == function or any(own.uses(function) for own in self.inner)
 
@@ -131,10 +140,10 @@ class Lags(NamedTuple):
     calendar: pd.Series | None = None
 
     def made_from(self, columns: Iterable[str]) -> dict[str, Shifted]:
-        """Those that are made from any of these variables, or from the same columns as they."""
+        """Those that use every column of the data that these variables are made from."""
         own = (self.recipes[name].sources if name in self.recipes else {name} for name in columns)
         sources = set().union(*own)
-        return {name: recipe for name, recipe in self.recipes.items() if recipe.sources & sources}
+        return {name: recipe for name, recipe in self.recipes.items() if recipe.sources >= sources}
 
     def added_to(
         self, source: pd.DataFrame, wanted: Collection[str], entity: str | None, time: str | None

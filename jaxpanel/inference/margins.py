@@ -46,6 +46,11 @@ class Margins:
         names = list(dict.fromkeys(mover.find(name).name for name in listed(variables)))
         if variables is None:
             names = [name for name in mover.terms.variables if not self._left_out(name)]
+            if mover.terms.variables and not names:
+                notes.caution(
+                    "Every variable is constant within the levels of an effect, so none has a "
+                    "margin by default. Name those that you want."
+                )
         steps, grid, groups = self._steps(names, step), self._grid(at), self._groups(listed(by))
         varied = [name for name, values in grid.items() if len(values) > 1]
         keys, found = [], []

@@ -226,3 +226,5 @@ def test_absorbed_effects_lags_and_several_clusters(command, frame):
     fit = jp.poisson(formula, frame, entity="id", time="t", **options)
     assert_same(whole["tables"]["coefficients"], fit.tidy())
     assert whole["details"]["Absorbed"].endswith("g^t, 12 levels; d[z], 2 levels")
+    twice = command("fit logit 'y ~ x' panel.csv --cluster id --cluster t").out
+    assert "100 clusters in id, 5 clusters in t" in twice

@@ -183,3 +183,34 @@ def test_dummies_times_a_number_and_their_plot():
     plt.close("all")
     with pytest.raises(jp.OptionError, match="no such i"):
         other.plot_event_study()
+
+
+@pytest.mark.filterwarnings("ignore:The bias correction may")
+def test_the_bandwidth_must_reach_the_longest_lag_of_the_outcome():
+    options = {"bias_correction": "analytical", **PANEL}
+    with pytest.warns(jp.JaxpanelWarning, match="Pass bandwidth=2 or more"):
+        jp.logit("y ~ lag(y, 2) | id", WHOLE, **options)
+    assert "bandwidth 2" in jp.logit("y ~ lag(y, 2) | id", WHOLE, bandwidth=2, **options).summary()
+    # A divisor of the outcome is not the outcome.
+    share = jp.poisson("I(count / w) ~ lag(w) | id", WHOLE.assign(w=np.exp(WHOLE["z"])), **options)
+    assert "bandwidth" not in share.summary()
+
+
+@pytest.mark.filterwarnings("ignore:The (bias )?correction")
+def test_a_lag_made_by_hand_is_noticed_without_an_entity():
+    data = WHOLE.assign(last=WHOLE.groupby("id")["count"].shift())
+    with pytest.warns(jp.JaxpanelWarning, match="'last' is made from"):
+        fit = jp.poisson("count ~ last | id + t", data, bias_correction="analytical")
+    assert not any("no incidental" in note for note in fit.notes)
+    assert "differ in ways that last" in jp.logit("y ~ lag(y) | t", WHOLE, **PANEL).notes[1]
+
+
+def test_an_event_study_that_loses_its_reference_says_so():
+    data = WHOLE.assign(treated=WHOLE["id"] % 2).query("t != 2002 or treated == 1")
+    with pytest.warns(jp.JaxpanelWarning, match="Dropped|measured against") as caught:
+        fit = jp.poisson("count ~ i(t, treated, ref=2002) | id + t", data)
+        fit.plot_event_study()
+    plt.close("all")
+    assert sum("measured against" in str(own.message) for own in caught) == 2
+    with pytest.warns(jp.JaxpanelWarning, match="none has a margin by default"):
+        assert fit.margins().empty

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxpanel.data.absorbed import AbsorbedTerm
 from jaxpanel.data.design import Design
-from jaxpanel.data.dynamics import has_lagged_outcome
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.fit import Fit
 from jaxpanel.errors import Notes, OptionError
@@ -25,7 +24,7 @@ _FEW_PERIODS_TO_JACKKNIFE = 20
 def is_unbiased(design: Design, family: Family) -> bool:
     """Whether estimating the effects leaves no leading bias, as in a static Poisson model."""
     has_slopes = any(term.slope is not None for term in design.absorbed.terms)
-    exact = family.has_exact_fixed_effects() and not has_lagged_outcome(design.sample)
+    exact = family.has_exact_fixed_effects() and not design.is_dynamic
     return exact and not has_slopes and (design.frequencies or design.evenly_weighted)
 
 

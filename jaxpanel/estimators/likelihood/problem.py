@@ -14,6 +14,7 @@ from jaxpanel.data.formulas.parsing import split_formula
 from jaxpanel.data.mundlak import with_means
 from jaxpanel.data.outcome import Outcome, read_outcome, require_whole
 from jaxpanel.data.sample import Sample, read_sample
+from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood
 from jaxpanel.engine.fit import Fit
@@ -58,8 +59,14 @@ class Problem:
         kind = "corrected" if options.bias_correction else options.effects
         if options.bias_correction == "split-panel" or self.bandwidth:
             kind = "dynamic"
-        caution_lags(sample, self.outcome.y, design.used, kind, self.notes)
-        return design, build
+        units = design.units if options.entity is None else sample.units
+        if options.absorbed and not any(nested(t.levels, units) for t in self.absorbed.terms):
+            kind = "pooled"  # no effect is the entity's own
+        bandwidth = self.bandwidth * (options.bias_correction != "split-panel")
+        lagged = caution_lags(
+            sample, self.outcome.y, design.used, kind, self.notes, units, bandwidth
+        )
+        return dataclasses.replace(design, is_dynamic=lagged), build
 
     @functools.cached_property
     def absorbed(self) -> Absorbed:

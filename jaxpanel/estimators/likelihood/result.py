@@ -13,7 +13,7 @@ from jaxpanel.data.sample import Rows
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.panel import Panel
 from jaxpanel.engine.prediction import Prediction, Response
-from jaxpanel.errors import Notes, OptionError, check_choice, listing
+from jaxpanel.errors import Notes, OptionError, check_choice, listing, warn
 from jaxpanel.estimators.likelihood.simulation import FittedSampler
 from jaxpanel.families.base import Family
 from jaxpanel.families.parameters import Ancillary, unflatten
@@ -97,6 +97,11 @@ class PanelResult(RegressionResult):
             )
         self._warn_if_failed("coefficients")
         factor, levels, columns = found[0]
+        if lost := [name for name in columns if name and name not in self.params]:
+            warn(
+                f"The fit dropped {', '.join(lost)}. If that was for collinearity, the "
+                "coefficients are measured against it, and not against the reference."
+            )
         table = self.tidy(level).reindex(columns).set_axis(pd.Index(levels, name=factor))
         table.loc[[name is None for name in columns], "estimate"] = 0.0
         return plot_along(table, f"Coefficient, with {level:.0%} interval", ax)

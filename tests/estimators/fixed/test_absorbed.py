@@ -398,3 +398,13 @@ def test_a_correction_of_thinly_connected_effects_is_cautioned():
 def test_refusals(formula, options, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         jp.logit(formula, DF, **options)
+
+
+def test_rows_that_a_dummy_predicts_stay_in_the_averages():
+    data = DF.assign(p=DF["y"] * (DF["g"] == "a"))
+    with pytest.warns(jp.JaxpanelWarning, match="p != 0 predicts the outcome perfectly"):
+        fit = jp.logit("y ~ x + p | id + t", data)
+    chances = fit.predict(data)
+    assert (chances[data["p"] == 1] == 1).all()
+    expected = fit.params["x"] * np.mean(chances * (1 - chances))
+    assert fit.margins("x")["estimate"].item() == pytest.approx(expected)

@@ -187,7 +187,7 @@ def test_what_is_dropped_is_counted_by_kind():
         "Dropped 14 rows that the effects predict",
         "Dropped 25 rows that some regressors",
         "Dropped b: collinear",
-        "Without the separated rows a cannot be told from b",
+        "In the rows used, a cannot be told from b",
     ]
     assert [note[: len(start)] for note, start in zip(fit.notes, starts, strict=True)] == starts
     assert (fit.predict(data) == 0).sum() == len(data) - fit.nobs

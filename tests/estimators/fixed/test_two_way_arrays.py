@@ -76,7 +76,7 @@ def test_a_pooled_sandwich_means_the_same_as_on_frames(panel, cov):
 @pytest.mark.slow
 def test_a_batch_equals_a_loop_and_separated_cells_are_dropped(panel):
     ids, t = np.indices(panel.y.shape)
-    # The first units and periods are tied to the rest only by ones on one side and zeros on the other.
+    # Two blocks of cells, with only ones on one side of them and only zeros on the other.
     blocks = np.where((ids < 20) == (t < 5), panel.y, 1.0 * (ids < 20))
     panels = [jp.Panel(y, panel.X, panel.mask) for y in (panel.y, blocks, 0 * panel.y)]
     batch = jax.jit(jax.vmap(TWO_WAY.estimate))(jax.tree.map(lambda *a: np.stack(a), *panels))
