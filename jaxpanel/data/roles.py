@@ -28,17 +28,20 @@ class Roles(NamedTuple):
 
     def columns(self, available: Collection[Hashable] = ()) -> Iterator[Played]:
         """Each column to read. A cluster `a^b` that is not `available` stands for two."""
-        for role in ("entity", "time", "weights", "offset", "exposure"):
-            if (name := getattr(self, role)) is not None:
-                yield Played(role, name, role, role in ("entity", "time"))
+        yield from self._given("entity", "time", is_label=True)
         groups = [("cluster", factors_of(name, available)) for name in self.cluster]
         for option, names in [*groups, *(("The formula", s.factors) for s in self.absorbed)]:
             for name in names:
                 if (role := self.of_factor(name)) != "entity":
                     yield Played(role, name, option, True)
+        yield from self._given("weights", "offset", "exposure", is_label=False)
         for spec in self.absorbed:
             if spec.slope is not None and (role := self.of_slope(spec.slope)) != "time":
                 yield Played(role, spec.slope, f"In {spec.label}, the slope", False)
+
+    def _given(self, *roles: str, is_label: bool) -> list[Played]:
+        named = {role: getattr(self, role) for role in roles}
+        return [Played(role, n, role, is_label) for role, n in named.items() if n is not None]
 
     def of_factor(self, name: str) -> str:
         """The role in which a column that groups the rows is read."""

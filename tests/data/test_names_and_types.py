@@ -108,7 +108,7 @@ def test_periods_as_text_are_levels_in_time_order():
         ("y ~ L.y", "across units"),
         ("y ~ L2.x", "across units"),
         ("y ~ np.exp(D.x)", "across units"),
-        ("y ~ L(x)", "Make the column first"),
+        ("y ~ L(x)", "Write lag"),
         ("y ~ ib2.g", r"C\(g\)"),
         ("y ~ c.x", "no prefix"),
         ("y ~ c.x##c.z", r"a \* b"),

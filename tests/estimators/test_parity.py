@@ -37,7 +37,7 @@ def fit_frame(model, outcome, frame=FRAME, **options):
         own = {"nodes": model.nodes} if model.distribution == "normal" else {}
         options |= {"effects": "random", "distribution": model.distribution, **own}
     elif not isinstance(model, jp.Pooled):
-        options |= {name: value for name, value in vars(model).items() if name != "family"}
+        options |= {name: own for name, own in vars(model).items() if name != "family" and own}
         options["effects"] = "conditional" if isinstance(model, jp.Conditional) else "fixed"
     return jp.fit(model.family, formula, frame, **options)
 

@@ -1,7 +1,6 @@
 """The fixed-effects model on arrays."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -86,9 +85,11 @@ class FixedEffects(Model):
 
     def __check_init__(self) -> None:
         check_family_type(self.family)
-        if self.bias_correction is not None or self.time_effects:
-            check_one_index(self.family, "A bias correction, or time_effects=True,")
         check_flags(time_effects=self.time_effects)
+        if self.bias_correction is not None or self.time_effects:
+            check_one_index(
+                self.family, "A two-way model" if self.time_effects else "A bias correction"
+            )
         check_choice("trend", self.trend, (False, True, np.False_, np.True_))
         self._check_correction("bias_correction", self.bias_correction, self.bandwidth)
 
@@ -149,9 +150,8 @@ class FixedEffects(Model):
         ]
         for name, bandwidth in pairs:
             self._check_correction("corrections", name, bandwidth)
-        return CorrectionFlags(
-            *map(np.array, zip(*itertools.starmap(CorrectionFlags.named, pairs), strict=True))
-        )
+        flags = [CorrectionFlags.named(*pair) for pair in pairs]
+        return jax.tree.map(lambda *own: np.array(own), *flags)
 
     def _check_correction(self, option: str, name: Any, bandwidth: int) -> None:
         check_count("bandwidth", bandwidth, 0)
@@ -189,9 +189,8 @@ class FixedEffects(Model):
         method, grid = self._methods(None), self._grid(whole, cov, self.bandwidth)
         panel = grid.working()
         if start is not None:
-            start = Coordinates(panel.batches.basis, self.family.ancillary).raw(
-                stop_gradient(start)
-            )
+            coordinates = Coordinates(panel.batches.basis, self.family.ancillary)
+            start = coordinates.raw(stop_gradient(start))
         maximum = fit_panel(self._likelihood, panel, settings, start)
         return _corrected(maximum, grid, panel, settings, method)[0]
 
@@ -288,10 +287,8 @@ def _with_margins(
     cov: str,
     max_iterations: int,
 ) -> tuple[Estimate, Estimate]:
-    grid, settings = (
-        model._grid(UnitBatch.of(data), cov, widest),
-        Settings(max_iterations, fallback=False),
-    )
+    grid = model._grid(UnitBatch.of(data), cov, widest)
+    settings = Settings(max_iterations, fallback=False)
     panel = grid.working()
     maximum = fit_panel(model._likelihood, panel, settings)
     plug_in = jax.tree_util.Partial(_plug_in, grid, binary)

@@ -73,9 +73,8 @@ class PlugIn:
 
         def index(inputs: Inputs, *absorber: Absorber) -> np.ndarray:
             effects = sum(own.spread(fitted.values) for own in absorber)
-            return (np.nan_to_num(inputs.X[:, design.kept]) @ slopes + inputs.offset + effects)[
-                cells
-            ]
+            known = np.nan_to_num(inputs.X[:, design.kept]) @ slopes + inputs.offset
+            return (known + effects)[cells]
 
         finite = fitted.finite
         if absorbers[0] is not self._own:
@@ -125,9 +124,8 @@ class Averager(PlugIn):
         """The average over `rows`, and its variance."""
         kept, totals = self.fitted.design.kept, self._effects.totals(self.in_cells(move, rows))
         totals = Totals(*(own if own is totals.by_theta else self._by_row(own) for own in totals))
-        by_slopes = totals.by_start @ np.nan_to_num(
-            move.start.X
-        ) + totals.by_change @ np.nan_to_num(move.change.X)
+        start, change = np.nan_to_num(move.start.X), np.nan_to_num(move.change.X)
+        by_slopes = totals.by_start @ start + totals.by_change @ change
         found = Average.of(totals, by_slopes[kept], self.weights(rows))
         stacked = Average(*(np.asarray(part)[None] for part in found))
         variance = stacked.covariance(self.cov, self._noise, self._sandwich, self._population)

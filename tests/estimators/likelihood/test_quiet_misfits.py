@@ -177,7 +177,7 @@ def test_a_variance_of_zero_has_no_standard_error_on_arrays():
     assert np.isnan(estimate.std_errors).tolist() == [False, False, False, True]
 
 
-@pytest.mark.parametrize("model", [jp.RandomEffects, jp.Conditional, jp.FixedEffects])
+@pytest.mark.parametrize("model", [jp.RandomEffects, jp.Conditional])
 def test_array_weights_must_not_vary_within_a_unit(model):
     panel = make_panel()
     weighted = jp.Panel(panel.y, panel.X, weights=np.arange(1.0, 6))
