@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxpanel.numerics.backend import Array, for_loop, namespace, total_of
 from jaxpanel.numerics.compiler import barriers_hold
+from jaxpanel.numerics.implicit import stop_gradient
 from jaxpanel.numerics.threads import in_parallel
 
 _LONGEST_LOOP, _LONGEST_SUM = 16, 24
@@ -116,12 +117,13 @@ def definite_inverse(
     unit = matrix / scale
     if xp is np and negligible is None and (root := inverse_root(unit, _PIVOT_FLOOR)) is not None:
         return np.where(both, root @ root.T / scale, 0.0), np.True_
-    bound = xp.max(xp.abs(unit), initial=1.0)
+    # The derivative of a maximum is 0/0 if XLA computes its entries twice and rounds differently.
+    bound = xp.max(xp.abs(stop_gradient(unit)), initial=1.0)
 
     def sweep(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, definite = state
         column, here = table[j], index == j
-        least = xp.max(xp.where(index > j, column**2, 0.0)) / bound
+        least = xp.max(xp.where(index > j, stop_gradient(column) ** 2, 0.0)) / bound
         pivot = xp.maximum(xp.maximum(xp.abs(column[j]), least), _PIVOT_FLOOR)
         sound = column[j] > _PIVOT_FLOOR
         if negligible is not None:

@@ -85,9 +85,8 @@ def correct(
     )
     weights = panel.by_batch(panel.weights)
     weights = weights if panel.by_row else [batch.unit_weights for batch in panel.batches.local]
-    mean = sum(own.reshape(len(own), -1).sum(axis=1) for own in scores) / sum(
-        w.sum() for w in weights
-    )
+    total = sum(own.reshape(len(own), -1).sum(axis=1) for own in scores)
+    mean = total / sum(own.sum() for own in weights)
     moved = maximum.at_theta(theta)
     forth, back = _rates(moved)
     units = [

@@ -165,7 +165,8 @@ def _expand(likelihood: Concentrated, panel: AbsorbedPanel, x: Array, last: _Las
     _, hessian, jacobian, _, gradient, step, status = profile
 
     # A level with few rows could jump to where the likelihood is flat, at little cost to the total.
-    reach, limit = absorber.reach(step, panel.weights > 0, last.limit), last.limit
+    still, moves, limit = stop_gradient((absorber, step, last.limit))
+    reach = still.reach(moves, panel.weights > 0, limit)
     status = xp.where((reach > limit) & (status == 0), Status.SINGULAR, status)
 
     units = absorber.size - len(crossed)

@@ -133,7 +133,9 @@ class PartialEffects:
             # A residual has lost the share of its variance that is its row's leverage. The sum
             # over the terms overstates that, and may pass one; the largest term's cannot.
             each, terms = reciprocal(panel.weights), self.bias.leverages
-            left = panel.xp.maximum(1 - own * each * panel.xp.stack(terms).max(axis=0), 1e-6)
+            left = panel.xp.maximum(
+                1 - own * each * functools.reduce(panel.xp.maximum, terms), 1e-6
+            )
             own = rows.first[0] ** 2 * each / left
         return own * panel.weights if panel.sampling else own
 
