@@ -83,7 +83,7 @@ def fit_fixed(problem: Problem) -> FixedEffectsResult:
 def _described(design: Design) -> list[str]:
     """Each term of the formula, with the number of its levels in the rows used."""
     terms = [term for _, term in design.absorbed.in_order] if design.sample.roles.absorbed else []
-    counts = (np.count_nonzero(np.bincount(term.levels[design.used])) for term in terms)
+    counts = (int(np.count_nonzero(np.bincount(term.levels[design.used]))) for term in terms)
     return [
         f"{term.spec.label}, {counted(count, 'level')}"
         for term, count in zip(terms, counts, strict=True)
