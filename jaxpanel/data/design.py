@@ -23,6 +23,7 @@ from jaxpanel.errors import DataError, Notes, counted
 from jaxpanel.families.base import Family
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
+from jaxpanel.numerics.projection import UNSOLVED
 from jaxpanel.numerics.separation import BY_REGRESSORS, KEPT, by_level, omitted_rows
 from jaxpanel.numerics.status import Status
 
@@ -172,11 +173,9 @@ def settle_design(
     return design, build
 
 
-def caution_unsolved(status: int, notes: Notes | None) -> None:
-    if status == Status.UNSOLVED:
-        (Notes() if notes is None else notes).caution(
-            f"Do not rely on this result: {Status.UNSOLVED.message}."
-        )
+def _note_unsolved(status: int, notes: Notes) -> None:
+    if status == Status.UNSOLVED and UNSOLVED not in notes:
+        notes.append(UNSOLVED)
 
 
 def _check_roles(design: Design) -> None:
@@ -221,7 +220,7 @@ def _net_columns(design: Design, family: Family, notes: Notes) -> NetColumns | N
         return None
     data = design.used, design.columns, design.sample.offset
     net = NetColumns.of(absorber, *data, family.rough_index(y), family.limit_outcomes(y), wider)
-    caution_unsolved(net.status, notes)
+    _note_unsolved(net.status, notes)
     return net
 
 
@@ -230,7 +229,7 @@ def _unseparated(design: Design, family: Family, notes: Notes) -> Design | None:
     X = design.columns if _searches_regressors(design, family) else None
     side = family.limit_outcomes(design.outcome.y)
     kinds, status = omitted_rows(design.absorbed.absorber, side, design.used, design.repeats, X)
-    caution_unsolved(status, notes)
+    _note_unsolved(status, notes)
     return _less(design, kinds, family, notes) if kinds.any() else None
 
 

@@ -65,10 +65,10 @@ class Grouping:
 class Memory:
     """What the host has learnt about a set of groupings, whatever their weights."""
 
-    def __init__(self) -> None:
+    def __init__(self, badly_connected: bool = False) -> None:
         #: For a pair of groupings, each row's cell in their table, and where those cells are.
         self.cells: dict[tuple[int, int], tuple[Any, ...]] = {}
-        self.badly_connected = False
+        self.badly_connected = badly_connected
 
 
 class Absorber(NamedTuple):
@@ -150,13 +150,16 @@ class Absorber(NamedTuple):
         return branch(bound > limit, lambda: xp.max(abs(self.spread(effects)) * rows), bound)
 
     def take(self, rows: np.ndarray) -> "Absorber":
-        """The same effects on these rows. They take over the tables' cells, to save memory."""
-        taken = Absorber.on_host(in_parallel(lambda own: own.take(rows), self.groupings))
-        if self.memory is not None and taken.memory is not None:
-            taken.memory.badly_connected = self.memory.badly_connected
-            while self.memory.cells:
-                pair, (cells, *places) = self.memory.cells.popitem()
-                taken.memory.cells[pair] = cells[rows], *places
+        """The same effects on these rows."""
+        groupings = in_parallel(lambda own: own.take(rows), self.groupings)
+        return Absorber(tuple(groupings), Memory(bool(self.memory and self.memory.badly_connected)))
+
+    def handed_over(self, rows: np.ndarray) -> "Absorber":
+        """`take`, whose result takes over the tables' cells, so that they are not held twice."""
+        taken = self.take(rows)
+        while self.memory and taken.memory and self.memory.cells:
+            pair, (cells, *places) = self.memory.cells.popitem()
+            taken.memory.cells[pair] = cells[rows], *places
         return taken
 
     def only(self, wanted: Sequence[bool]) -> "Absorber":

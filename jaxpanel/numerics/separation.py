@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpanel.errors import warn
 from jaxpanel.numerics.backend import Array, branch, namespace, select, while_loop
 from jaxpanel.numerics.groupings import Absorber, Grouping
 from jaxpanel.numerics.linalg import gram, host_product, inverse_root, whitening
-from jaxpanel.numerics.projection import Projection, rounding_size
+from jaxpanel.numerics.projection import UNSOLVED, Projection, rounding_size
 from jaxpanel.numerics.status import Status
 from jaxpanel.numerics.threads import together
 
@@ -176,6 +177,8 @@ def _separated(
 
     start = _Search(suspects, xp.zeros(len(side)), xp.asarray(0), xp.where(suspects.any(), -1, 0))
     suspects, _, _, status = while_loop(xp, lambda search: search.status < 0, advance, start)
+    if xp is np and status == Status.UNSOLVED:
+        warn(UNSOLVED)
     return suspects & (status == 0), status
 
 

@@ -151,22 +151,21 @@ def _merged(matrix: Any, kinds: np.ndarray) -> np.ndarray:
 
 def conjugate_gradients(
     product: Operator,
-    right: np.ndarray,
     scale: np.ndarray,
     enough: np.ndarray,
     start: np.ndarray,
+    residual: np.ndarray,
     precondition: Operator | None,
     limit: int,
 ) -> tuple[np.ndarray, Status]:
-    """Solve for each column of `right`, until Σ `scale`·residual² is small `enough`.
+    """Improve each column of `start`, until Σ `scale`·`residual`² is small `enough`.
 
     `scale` is also the default preconditioner. Along a direction with no positive
     curvature the iteration stops, and what it has found by then still points uphill.
     """
-    found, status = start.copy(), Status.CONVERGED
-    residual = right - product(start) if start.any() else right.copy()
+    found, residual, status = start.copy(), residual.copy(), Status.CONVERGED
     direction, last, running = (
-        np.zeros_like(right),
+        np.zeros_like(start),
         np.ones(len(enough)),
         np.ones(len(enough), bool),
     )

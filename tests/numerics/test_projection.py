@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxpanel.numerics import groupings, projection, separation, sparse
+from jaxpanel.numerics import groupings, normal_equations, projection, separation, sparse
 from jaxpanel.numerics.groupings import Absorber, Grouping
 from jaxpanel.numerics.projection import Projection
 from jaxpanel.numerics.status import Status
@@ -57,7 +57,7 @@ def test_residuals_and_rank_equal_those_of_the_dummies(sizes, slopes, threshold,
         left, status = fitted.residuals(layout)
         assert status == Status.CONVERGED
         np.testing.assert_allclose(left * roots, expected, atol=1e-6)
-    assert fitted.rank() == np.linalg.matrix_rank(matrix)
+    assert fitted.equations.rank() == np.linalg.matrix_rank(matrix)
 
 
 def test_a_trace_agrees_with_the_host():
@@ -81,10 +81,13 @@ def test_a_chain_is_solved_whether_or_not_its_factors_are_affordable(work, monke
 
 
 def test_a_solve_that_runs_out_of_steps_says_so(monkeypatch):
-    monkeypatch.setattr(projection, "_MOST_STEPS", 3)
+    monkeypatch.setattr(normal_equations, "_MOST_STEPS", 3)
     monkeypatch.setattr(sparse, "can_hold", lambda *_: False)
     absorber, rng = chain(500), np.random.default_rng(0)
-    found = Projection(absorber, np.ones(absorber.rows)).fit(rng.normal(size=(1, absorber.rows)))
+    with pytest.warns(UserWarning, match="could not be solved"):
+        found = Projection(absorber, np.ones(absorber.rows)).fit(
+            rng.normal(size=(1, absorber.rows))
+        )
     assert found.status == Status.UNSOLVED
 
 

@@ -17,7 +17,7 @@ from jaxpanel.estimators.fixed.rows import (
 )
 from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.groupings import Grouping
-from jaxpanel.numerics.projection import reciprocal
+from jaxpanel.numerics.normal_equations import reciprocal
 
 #: Each term's orthonormal columns on some rows.
 Loadings = list[list[Array]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.design import Design, caution_unsolved
+from jaxpanel.data.design import Design
 from jaxpanel.data.sample import Rows
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.panel import UnitBatch
@@ -76,14 +76,13 @@ class FittedEffects:
             likelihood, panel, params[count:], EffectValues.unknown(likelihood, panel)
         )
         index = row_map.by_row(panel.by_batch(rows.index))
-        values, status = projection.fit(np.where(finite, index - eta, 0.0)[None])
-        caution_unsolved(status, None)
+        values, _ = projection.fit(np.where(finite, index - eta, 0.0)[None])
         return cls(design, likelihood, params, finite, panel, rows, values[0])
 
     @functools.cached_property
     def open_sums(self) -> np.ndarray:
         """Random effects that add nothing to a row whose sum of effects is identified."""
-        return Projection(self.design.absorbed.absorber, 1.0 * self.finite).undetermined().effects
+        return Projection(self.design.absorbed.absorber, 1.0 * self.finite).undetermined()
 
     @functools.cached_property
     def spans(self) -> list[Spans]:
@@ -101,8 +100,7 @@ class FittedEffects:
             for own, spans in zip(absorber.groupings, self.spans, strict=True)
         ]
         pull = np.max(signs, axis=0).clip(0) + np.min(signs, axis=0).clip(None, 0)
-        limit = np.where(pull == 0, np.nan, np.copysign(np.inf, pull))
-        return np.where(known, absorber.spread(self.values), limit)
+        return np.where(known, absorber.spread(self.values), infinity_towards(pull))
 
     def of_rows(self, rows: Rows) -> np.ndarray:
         """`shift` for rows of a frame. One that is like a separated row has the same limit."""
@@ -129,6 +127,11 @@ class FittedEffects:
                 "sum of the effects there, as its levels are new together or are not connected."
             )
         return shift
+
+
+def infinity_towards(direction: np.ndarray) -> np.ndarray:
+    """±inf, or NaN where there is no direction."""
+    return np.where(direction == 0, np.nan, np.copysign(np.inf, direction))
 
 
 def _keys(absorber: Absorber, X: np.ndarray | None) -> np.ndarray:

@@ -21,7 +21,7 @@ def absorbed_panel(
     sample, rows = design.sample, cell_rows(batches)
     panel = AbsorbedPanel.of(
         batches,
-        design.absorbed.absorber.take(rows),
+        design.absorbed.absorber.handed_over(rows),
         copies=tuple(None if own is None else own[rows] for own in design.copies_by_term),
         sampling=not design.frequencies,
         by_row=by_row,

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from jaxpanel.data.design import Design, caution_unsolved
+from jaxpanel.data.design import Design
 from jaxpanel.data.moves import Inputs, Move
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.fit import Fit
@@ -140,7 +140,6 @@ class Averager(PlugIn):
         fitted, design = self.fitted, self.fitted.design
         X = design.X.T[design.kept].take(cell_rows(fitted.panel.batches), axis=1)
         bias, predict = Bias(fitted.panel.with_columns(X), fitted.rows), self.response.at_index
-        caution_unsolved(bias.profile.status, None)
         own = self.ancillary, self.corrects, self._inside
         return PartialEffects(fitted.likelihood, bias, predict, *own)
 

@@ -24,7 +24,8 @@ from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.derivatives import derivatives, response_to
 from jaxpanel.numerics.groupings import Absorber
 from jaxpanel.numerics.linalg import gram
-from jaxpanel.numerics.projection import Projection, reciprocal
+from jaxpanel.numerics.normal_equations import reciprocal
+from jaxpanel.numerics.projection import Projection
 from jaxpanel.numerics.sandwich import Clustering, multiway_products
 
 VARIANCES = ("population", "sample")

@@ -7,9 +7,9 @@ from jaxpanel.data.design import Design
 from jaxpanel.data.frame import combined
 from jaxpanel.errors import warn
 from jaxpanel.estimators.fixed.bias import Bias
-from jaxpanel.estimators.fixed.fitted import DETERMINED, FittedEffects
+from jaxpanel.estimators.fixed.fitted import DETERMINED, FittedEffects, infinity_towards
 from jaxpanel.numerics.groupings import Absorber, Grouping
-from jaxpanel.numerics.projection import Projection
+from jaxpanel.numerics.normal_equations import NormalEquations
 from jaxpanel.numerics.sparse import components
 
 
@@ -56,7 +56,7 @@ def count_effects(design: Design) -> int:
     """The number of absorbed effects that the rows used identify. It warns if that is a bound."""
     absorber, terms = design.absorbed.absorber.take(design.used), design.absorbed.terms
     present = [own.sum(np.ones(len(own.levels))) > 0 for own in absorber.groupings]
-    rank = Projection(absorber, np.ones(design.used.sum())).rank()
+    rank = NormalEquations(absorber, np.ones(design.used.sum())).rank()
     if rank is None:
         rank = sum(
             own.width * flags.sum() for own, flags in zip(absorber.groupings, present, strict=True)
@@ -109,16 +109,14 @@ def _intercepts(
     else:
         known = (rows > 1) | ((rows == 1) & (own.sum(own.slope * fitted.finite) == at))
         finite = values[0] + at * values[1]
-    return np.where(known, finite, _limits(fitted.spans[place].direction(at)))
+    return np.where(known, finite, infinity_towards(fitted.spans[place].direction(at)))
 
 
 def _slopes(fitted: FittedEffects, place: int, values: np.ndarray) -> np.ndarray:
     spans = fitted.spans[place]
-    return np.where(_rows(fitted, place) > 1, values, _limits(1.0 * spans.rising - spans.falling))
-
-
-def _limits(direction: np.ndarray) -> np.ndarray:
-    return np.where(direction == 0, np.nan, np.copysign(np.inf, direction))
+    return np.where(
+        _rows(fitted, place) > 1, values, infinity_towards(1.0 * spans.rising - spans.falling)
+    )
 
 
 def _alike(values: np.ndarray) -> np.ndarray:

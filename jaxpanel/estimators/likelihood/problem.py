@@ -56,17 +56,21 @@ class Problem:
             estimated = options.effects == "fixed"
             design = dataclasses.replace(design, absorbed=self.absorbed, estimated=estimated)
         design, build = settle_design(design, likelihood, self.notes)
-        kind = "corrected" if options.bias_correction else options.effects
-        if options.bias_correction == "split-panel" or self.bandwidth:
-            kind = "dynamic"
-        units = design.units if options.entity is None else sample.units
+        return dataclasses.replace(design, is_dynamic=self._caution_lags(design)), build
+
+    def _caution_lags(self, design: Design) -> bool:
+        options, splits = self.options, self.options.bias_correction == "split-panel"
+        units = design.units if options.entity is None else self.sample.units
         if options.absorbed and not any(nested(t.levels, units) for t in self.absorbed.terms):
             kind = "pooled"  # no effect is the entity's own
-        bandwidth = self.bandwidth * (options.bias_correction != "split-panel")
-        lagged = caution_lags(
-            sample, self.outcome.y, design.used, kind, self.notes, units, bandwidth
+        elif splits or self.bandwidth:
+            kind = "dynamic"
+        else:
+            kind = "corrected" if options.bias_correction else options.effects
+        reach = 0 if splits else self.bandwidth
+        return caution_lags(
+            self.sample, self.outcome.y, design.used, kind, self.notes, units, reach
         )
-        return dataclasses.replace(design, is_dynamic=lagged), build
 
     @functools.cached_property
     def absorbed(self) -> Absorbed:

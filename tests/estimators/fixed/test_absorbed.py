@@ -12,7 +12,7 @@ from panels import StudentT, make_frame, same_fit
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.numerics import projection, sparse
+from jaxpanel.numerics import normal_equations, sparse
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(The bias correction may be|With .* periods a jack|With only):jaxpanel.JaxpanelWarning"
@@ -358,10 +358,14 @@ def test_a_solve_that_fails_and_a_rank_that_is_a_bound_say_so(monkeypatch):
     monkeypatch.setattr(sparse, "MOST_DENSE", 0)
     with pytest.warns(jp.JaxpanelWarning, match="only an upper bound"):
         assert jp.poisson(formula, DF).aic >= exact - 1e-6
+    first, second = (jp.poisson(formula, DF) for _ in range(2))
     for name in ("_FEW_EQUATIONS", "_PLAIN_STEPS", "_MOST_STEPS"):
-        monkeypatch.setattr(projection, name, 0)
+        monkeypatch.setattr(normal_equations, name, 0)
     with pytest.warns(jp.JaxpanelWarning, match="could not be solved"):
         assert not jp.poisson(formula, DF).converged
+    for afterwards in (first.margins, second.predict):
+        with pytest.warns(jp.JaxpanelWarning, match="could not be solved"):
+            afterwards()
 
 
 def test_a_correction_of_thinly_connected_effects_is_cautioned():

@@ -1,0 +1,142 @@
+"""What the ready-made simulators share: their settings, and their true parameters."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.engine.panel import Panel
+from jaxpanel.errors import OptionError, check_count, listing, suggestion
+from jaxpanel.families.base import Family, overrides
+from jaxpanel.families.parameters import Ancillary, Declared, entries, flatten, unflatten
+from jaxpanel.numerics.backend import Array
+
+INTERCEPT = "Intercept"
+#: (two keys, settings, coefficients, ancillary) -> y, X and, if it is at hand, the whole index
+Draw = Callable[[Array, Mapping[str, Any], Mapping[str, Any], Ancillary], tuple[Array, ...]]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Simulator:
+    """Draws a `Panel`, and knows its true parameters. Made by the functions here.
+
+    `simulator(key, **cell)` is pure. A cell may override `N`, `T` and the other numbers of the
+    design, and any coefficient or ancillary parameter by its name.
+    """
+
+    _draw: Draw
+    _columns: tuple[str, ...]
+    _declared: Declared
+    _defaults: Mapping[str, Any]
+    _normal_effect: bool
+
+    def __call__(self, key: Array, /, **cell: Any) -> Panel:
+        return self._with_index(key, cell)[0]
+
+    def _with_index(self, key: Array, cell: Mapping[str, Any]) -> tuple[Panel, Array]:
+        settings, keys = self._settings(cell), jax.random.split(key, 3)
+        values = jnp.array([settings[name] for name in self._ancillary], float)
+        slopes = {name: settings[name] for name in self._columns}
+        y, X, index = self._draw(keys[:2], settings, slopes, unflatten(self._declared, values))
+        complete = isinstance(settings["missing"], numbers.Real) and settings["missing"] == 0
+        mask = None if complete else jax.random.uniform(keys[2], y.shape) >= settings["missing"]
+        return Panel(y, X, mask, period_numbers(settings["T"])), index
+
+    def truth(self, /, **cell: Any) -> dict[str, float]:
+        """The coefficients, then the ancillary parameters, as the matching model orders them."""
+        settings = self._settings(cell)
+        return {name: float(settings[name]) for name in (*self._columns, *self._ancillary)}
+
+    def coefficients(self, /, **cell: Any) -> dict[str, float]:
+        """The true coefficients alone, which lead `params` in every model."""
+        settings = self._settings(cell)
+        return {name: float(settings[name]) for name in self._columns}
+
+    def __repr__(self) -> str:
+        return f"Simulator({', '.join(f'{k}={v!r}' for k, v in self._defaults.items())})"
+
+    @property
+    def _ancillary(self) -> Declared:
+        return entries(self._declared)
+
+    def _settings(self, cell: Mapping[str, Any]) -> dict[str, Any]:
+        if name := min(cell.keys() - self._defaults.keys(), default=None):
+            raise OptionError(
+                f"This simulator has no setting {name!r}, only {listing(self._defaults, 30)}."
+                f"{suggestion(name, self._defaults)}"
+            )
+        settings = {**self._defaults, **cell}
+        for name, value in settings.items():
+            if name in ("N", "T"):
+                check_count(name, value)
+            elif not isinstance(value, jax.core.Tracer):
+                self._check(name, value)
+        return settings
+
+    def _check(self, name: str, value: Any) -> None:
+        number = value.item() if getattr(value, "shape", None) == () else value
+        kind = self._ancillary.get(name)
+        if not isinstance(number, int | float) or not math.isfinite(number):
+            need = "a finite number"
+        elif name == "correlation" and number != 0 and not self._normal_effect:
+            need = "0 unless the unit effect is normal"
+        elif name == "correlation" and abs(number) > 1:
+            need = "between -1 and 1"
+        elif name == "missing" and not 0 <= number < 1:
+            need = "at least 0 and below 1"
+        elif kind is not None and kind.bounded and not kind.reaches_zero and number <= 0:
+            need = "positive"
+        elif number < 0 and (name in ("sigma_u", "sigma_t") or (kind is not None and kind.bounded)):
+            need = "zero or more"
+        else:
+            return
+        raise OptionError(f"{name} must be {need}, not {value!r}.")
+
+
+def make_simulator(
+    draw: Draw,
+    coefficients: Mapping[str, float],
+    declared: Declared,
+    ancillary: Mapping[str, float],
+    design: Mapping[str, Any],
+    normal_effect: bool,
+) -> Simulator:
+    named = isinstance(coefficients, Mapping) and all(isinstance(k, str) for k in coefficients)
+    if not named or not coefficients:
+        raise OptionError(
+            "coefficients must be a dict by column name, such as {'Intercept': 0.0, 'x': 1.0}; "
+            f"got {coefficients!r}."
+        )
+    initial = flatten({name: kind.initial for name, kind in declared.items()})
+    starts = dict(zip(entries(declared), initial.tolist(), strict=True))
+    names = [*design, *coefficients, *starts]
+    if clashes := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise OptionError(
+            f"{listing(clashes)} would name two settings of the simulator. Rename it."
+        )
+    if name := min(ancillary.keys() - starts.keys(), default=None):
+        raise OptionError(
+            f"This model has no ancillary parameter {name!r}, only {listing(starts, 20)}."
+            f"{suggestion(name, [*starts, *design])}"
+        )
+    defaults = {**design, **coefficients, **starts, **ancillary}
+    simulator = Simulator(draw, tuple(coefficients), declared, defaults, normal_effect)
+    simulator._settings({})
+    return simulator
+
+
+def check_samples(family: Family) -> None:
+    if not overrides(family, "sample") and family.support is None:
+        raise OptionError(
+            f"To simulate the family {family.name}, give it sample(key, eta, ancillary) or a "
+            "finite `support`."
+        )
+
+
+def period_numbers(count: int) -> np.ndarray:
+    return np.arange(1.0 - count, 1.0)

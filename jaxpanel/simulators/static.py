@@ -1,0 +1,142 @@
+"""Panels with one random effect for each unit."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpanel.errors import check_flags
+from jaxpanel.estimators.frontier.arrays import Frontier
+from jaxpanel.estimators.random.arrays import conjugate_density
+from jaxpanel.families.base import Family, check_family_type, check_one_index
+from jaxpanel.families.effects import NORMAL_EFFECTS
+from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.unit_density import UnitDensity
+from jaxpanel.families.vectorized import samples
+from jaxpanel.numerics.backend import Array
+from jaxpanel.simulators.base import (
+    INTERCEPT,
+    Simulator,
+    check_samples,
+    make_simulator,
+    period_numbers,
+)
+
+#: (key, index, standard normal unit effect, time, ancillary) -> outcomes
+_Sampler = Callable[[Array, Array, Array, Array, Ancillary], Array]
+
+
+def panel(
+    family: Family,
+    coefficients: Mapping[str, float],
+    *,
+    N: int = 100,
+    T: int = 5,
+    distribution: str = "normal",
+    correlation: float = 0.0,
+    missing: float = 0.0,
+    **ancillary: float,
+) -> Simulator:
+    """A simulator of the model that `RandomEffects(family, distribution=...)` fits.
+
+    Parameters
+    ----------
+    family : Family
+        Any family that has `sample` or a finite `support`.
+    coefficients : dict
+        The columns of X in order, with their coefficients. "Intercept" is a column of ones, and
+        the others are standard normal.
+    N, T : int
+        The numbers of units and periods. `time` runs from 1 − T to 0.
+    distribution : str
+        Of the unit effect: "normal", "gamma" (Poisson) or "beta" (negative binomial).
+    correlation : float
+        Between each regressor and a normal effect. Unless it is zero, the random-effects
+        estimator is inconsistent.
+    missing : float
+        The chance that a cell is masked out, completely at random.
+    **ancillary : float
+        `sigma_u` and the family's own parameters; `alpha` for a gamma effect; `r` and `s` for a
+        beta effect. One that is left out takes its declared start, which for `sigma_u` is 1.
+
+    Examples
+    --------
+    >>> simulate = jp.simulators.panel(jp.families.Probit(), {"Intercept": 0, "x": 1}, sigma_u=0.5)
+    >>> jax.eval_shape(simulate, jax.random.key(0)).X.shape
+    (100, 5, 2)
+    >>> simulate.truth()
+    {'Intercept': 0.0, 'x': 1.0, 'sigma_u': 0.5}
+    """
+    check_family_type(family)
+    check_one_index(family, "The simulator")
+    design = {"N": N, "T": T, "correlation": correlation, "missing": missing}
+    if distribution != "normal":
+        density = conjugate_density(family, distribution)
+        draw = functools.partial(_one_way, functools.partial(_closed_form_outcome, density))
+        return make_simulator(draw, coefficients, density.ancillary, ancillary, design, False)
+    check_samples(family)
+    declared = NORMAL_EFFECTS.beside(family.ancillary, family.name)
+    draw = functools.partial(_one_way, functools.partial(_normal_outcome, family))
+    return make_simulator(draw, coefficients, declared, ancillary, design, True)
+
+
+def frontier(
+    coefficients: Mapping[str, float],
+    *,
+    N: int = 100,
+    T: int = 5,
+    inefficiency: str = "half-normal",
+    time_decay: bool = False,
+    cost: bool = False,
+    missing: float = 0.0,
+    **ancillary: float,
+) -> Simulator:
+    """A simulator of the stochastic frontier, with the options of `jp.frontier` and of `panel`.
+
+    The ancillary parameters are `sigma_u` and `sigma_v` (1 by default), `mu` for truncated-normal
+    inefficiency and `eta` for time decay (0 by default).
+
+    Examples
+    --------
+    >>> jp.simulators.frontier({"Intercept": 1, "x": 0.5}, time_decay=True, eta=0.1).truth()
+    {'Intercept': 1.0, 'x': 0.5, 'sigma_u': 1.0, 'sigma_v': 1.0, 'eta': 0.1}
+    """
+    check_flags(time_decay=time_decay, cost=cost)
+    density = Frontier(inefficiency, time_decay, cost)._likelihood.density
+    design = {"N": N, "T": T, "correlation": 0.0, "missing": missing}
+    draw = functools.partial(_one_way, functools.partial(_closed_form_outcome, density))
+    return make_simulator(draw, coefficients, density.ancillary, ancillary, design, False)
+
+
+def _one_way(
+    outcome: _Sampler,
+    keys: Array,
+    settings: Mapping[str, Any],
+    slopes: Mapping[str, Any],
+    ancillary: Ancillary,
+) -> tuple[Array, ...]:
+    units, periods, rho = settings["N"], settings["T"], settings["correlation"]
+    # One call draws the effect and the regressors, since each call is costly to compile.
+    count = len(slopes) - (INTERCEPT in slopes)
+    normals = jax.random.normal(keys[0], (units, 1 + periods * count))
+    effect, noise = normals[:, :1], normals[:, 1:].reshape(units, periods, count)
+    X = rho * effect[..., None] + (1 - rho**2) ** 0.5 * noise
+    if INTERCEPT in slopes:
+        at = list(slopes).index(INTERCEPT)
+        X = jnp.concatenate([X[..., :at], jnp.ones((units, periods, 1)), X[..., at:]], axis=-1)
+    index = X @ jnp.array(list(slopes.values()), float)
+    return outcome(keys[1], index, effect, period_numbers(periods), ancillary), X, None
+
+
+def _normal_outcome(
+    family: Family, key: Array, index: Array, effect: Array, time: Array, ancillary: Ancillary
+) -> Array:
+    return samples(family, key, index + NORMAL_EFFECTS.deviation(ancillary) * effect, ancillary)
+
+
+def _closed_form_outcome(
+    density: UnitDensity, key: Array, index: Array, _: Array, time: Array, ancillary: Ancillary
+) -> Array:
+    return density.sample(key, index, jnp.broadcast_to(time, index.shape), ancillary)
