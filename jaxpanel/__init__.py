@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxpanel.engine.estimate import Estimate
     from jaxpanel.engine.panel import Panel
     from jaxpanel.errors import DataError, FormulaError, JaxpanelError, JaxpanelWarning, OptionError
-    from jaxpanel.estimators.calls import fit, logit, negbin, poisson, probit, tobit
+    from jaxpanel.estimators.calls import fit
     from jaxpanel.estimators.comparison import hausman, lr_test
     from jaxpanel.estimators.conditional.arrays import Conditional
     from jaxpanel.estimators.empirical_likelihood.arrays import EmpiricalLikelihood
@@ -36,12 +36,25 @@ if TYPE_CHECKING:
     from jaxpanel.estimators.pooled.arrays import Pooled
     from jaxpanel.estimators.random.arrays import RandomEffects
     from jaxpanel.estimators.random.em.arrays import MonteCarloEM
+    from jaxpanel.estimators.shortcuts import (
+        cloglog,
+        gamma,
+        gaussian,
+        logit,
+        mlogit,
+        negbin,
+        ologit,
+        oprobit,
+        poisson,
+        probit,
+        tobit,
+    )
     from jaxpanel.estimators.single_index.arrays import SingleIndex
     from jaxpanel.estimators.single_index.call import single_index
     from jaxpanel.estimators.varying.arrays import VaryingCoefficient
     from jaxpanel.estimators.varying.call import varying_coefficient
     from jaxpanel.families.base import Family
-    from jaxpanel.families.parameters import Positive, Real
+    from jaxpanel.families.parameters import Increasing, Positive, Real
     from jaxpanel.inference.side_by_side import compare
     from jaxpanel.montecarlo.study import monte_carlo
     from jaxpanel.numerics.status import Status
@@ -57,7 +70,7 @@ _HOMES = {
     "engine.estimate": "Estimate",
     "engine.panel": "Panel",
     "errors": "DataError FormulaError JaxpanelError JaxpanelWarning OptionError",
-    "estimators.calls": "fit logit negbin poisson probit tobit",
+    "estimators.calls": "fit",
     "estimators.comparison": "hausman lr_test",
     "estimators.conditional.arrays": "Conditional",
     "estimators.empirical_likelihood.arrays": "EmpiricalLikelihood",
@@ -70,12 +83,14 @@ _HOMES = {
     "estimators.pooled.arrays": "Pooled",
     "estimators.random.arrays": "RandomEffects",
     "estimators.random.em.arrays": "MonteCarloEM",
+    "estimators.shortcuts": "cloglog gamma gaussian logit mlogit negbin ologit oprobit poisson "
+    "probit tobit",
     "estimators.single_index.arrays": "SingleIndex",
     "estimators.single_index.call": "single_index",
     "estimators.varying.arrays": "VaryingCoefficient",
     "estimators.varying.call": "varying_coefficient",
     "families.base": "Family",
-    "families.parameters": "Positive Real",
+    "families.parameters": "Increasing Positive Real",
     "inference.side_by_side": "compare",
     "montecarlo.study": "monte_carlo",
     "numerics.status": "Status",
@@ -92,6 +107,7 @@ __all__ = [
     "FixedEffects",
     "FormulaError",
     "Frontier",
+    "Increasing",
     "JaxpanelError",
     "JaxpanelWarning",
     "MonteCarloEM",
@@ -106,6 +122,7 @@ __all__ = [
     "VaryingCoefficient",
     "check_derivatives",
     "check_family",
+    "cloglog",
     "compare",
     "datasets",
     "empirical_likelihood",
@@ -113,12 +130,17 @@ __all__ = [
     "families",
     "fit",
     "frontier",
+    "gamma",
+    "gaussian",
     "hausman",
     "iv",
     "logit",
     "lr_test",
+    "mlogit",
     "monte_carlo",
     "negbin",
+    "ologit",
+    "oprobit",
     "poisson",
     "probit",
     "read",

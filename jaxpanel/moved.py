@@ -10,7 +10,7 @@ from typing import Any
 #: Each former module, and the modules that now hold its names.
 MOVED = {
     "api.empirical_likelihood": "estimators.empirical_likelihood.call",
-    "api.fit": "estimators.calls",
+    "api.fit": "estimators.calls estimators.shortcuts",
     "api.frontier": "estimators.frontier.call",
     "api.iv": "estimators.iv.call",
     "api.single_index": "estimators.single_index.call",

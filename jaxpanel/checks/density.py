@@ -1,4 +1,4 @@
-"""A family's functions of theta = (eta, ancillary...), compiled for one length of array."""
+"""A family's functions of theta = (eta, other parameters...), compiled for one length of array."""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.families.base import Family
-from jaxpanel.families.parameters import Ancillary, unflatten
+from jaxpanel.families.parameters import Ancillary, Declared, Real, unflatten
+from jaxpanel.families.trials import typical
 from jaxpanel.families.vectorized import samples
 from jaxpanel.numerics.backend import Array
 
 _CHUNK = 4096
 DRAWS = 50_000
+
+
+def parameters_of(family: Family) -> Declared:
+    """What theta holds after eta."""
+    return {**family.ancillary, **dict.fromkeys(family.further_indices, Real(0.1))}
 
 
 def log_densities(family: Family, y: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -42,7 +48,7 @@ def _in_chunks(function: Callable[..., Any], family: Family, y: np.ndarray, thet
 
 
 def _unpack(family: Family, theta: Array) -> tuple[Array, Ancillary]:
-    return theta[0], unflatten(family.ancillary, theta[1:])
+    return theta[0], {**typical(family), **unflatten(parameters_of(family), theta[1:])}
 
 
 def _log_density(family: Family, y: Array, theta: Array) -> Array:

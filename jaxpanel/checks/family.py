@@ -12,16 +12,20 @@ from jaxpanel.checks import density
 from jaxpanel.checks.outcomes import USUAL, Distribution, Space
 from jaxpanel.checks.report import Finding, Report, check_positive
 from jaxpanel.errors import OptionError, check_choice, strict
-from jaxpanel.families.base import Family, check_family_type, check_one_index, overrides
+from jaxpanel.families.base import Family, overrides
+from jaxpanel.families.categorical import Categorical
+from jaxpanel.families.outcomes import TRIALS
 from jaxpanel.families.parameters import Ancillary, entries, flatten
-from jaxpanel.families.trials import check_traceable
+from jaxpanel.families.requirements import check_family_type
+from jaxpanel.families.trials import check_traceable, typical
 
 #: The log of the odds against a correct sampler failing any one comparison.
 _LOG_ODDS = 20.0
+_LEVELS = 4
 
 
 class _Case(NamedTuple):
-    """The family at one value of theta = (eta, ancillary...)."""
+    """The family at one value of theta = (eta, ancillary..., further indices...)."""
 
     family: Family
     theta: np.ndarray
@@ -29,7 +33,7 @@ class _Case(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return ["eta", *entries(self.family.ancillary)]
+        return ["eta", *entries(density.parameters_of(self.family))]
 
     @property
     def place(self) -> str:
@@ -57,11 +61,12 @@ def check_family(
     Parameters
     ----------
     family : Family
+        One whose levels come from the data is checked with four.
     eta : float or list of float
         The values of the index to check at.
     ancillary : dict, optional
-        Values of the ancillary parameters. One that is left out is checked at its start, and
-        on either side of that.
+        Values of the ancillary parameters and further indices. One that is left out is checked at
+        its start, and on either side of that.
     points, interval : optional
         Where the outcome lies: values with positive probability, a `(low, high)` over which it
         has a density, or both for a censored outcome. By default they come from the family's
@@ -85,12 +90,15 @@ def check_family(
     >>> jp.check_family(Careless()).failed
     ('total probability', 'mean score', 'information equality')
     """
+    if isinstance(family, Categorical) and not family.levels:
+        family = family.with_levels(range(_LEVELS))
     check_family_type(family)
-    check_one_index(family, "check_family")
     check_traceable(family)
     check_positive("tails", tails)
     check_positive("tolerance", tolerance)
     thetas, spaces = _thetas(family, eta, ancillary), _spaces(family, points, interval)
+    if family.is_quasi:
+        raise OptionError(f"The {family.name} model is not a density. Check its link instead.")
     with np.errstate(all="ignore"):
         space, cases = _best_space(family, spaces, thetas)
         findings = [Finding("total probability", c.place, _total(c), 1.0, tolerance) for c in cases]
@@ -110,10 +118,10 @@ def check_family(
 def _thetas(family: Family, eta: Any, ancillary: Any) -> list[np.ndarray]:
     if not isinstance(ancillary, Mapping | None):
         raise OptionError(f"ancillary must be a dict of values by name, not {ancillary!r}.")
-    given = dict(ancillary or {})
+    given, declared = dict(ancillary or {}), density.parameters_of(family)
     for name, value in given.items():
-        check_choice("ancillary", name, list(family.ancillary))
-        option, kind = f"ancillary[{name!r}]", family.ancillary[name]
+        check_choice("ancillary", name, list(declared))
+        option, kind = f"ancillary[{name!r}]", declared[name]
         given[name] = _numbers(option, value)
         if len(given[name]) != (kind.size or 1):
             raise OptionError(f"{option} must be {kind.size or 'one'} number, not {value!r}.")
@@ -122,7 +130,7 @@ def _thetas(family: Family, eta: Any, ancillary: Any) -> list[np.ndarray]:
 
     def values_at(shift: float) -> Ancillary:
         # A start of 0 or 1 can hide a slip, and so can two parameters that are equal.
-        kinds = enumerate(family.ancillary.items(), 1)
+        kinds = enumerate(declared.items(), 1)
         moved = {name: k.natural(k.raw(k.initial) + shift / j) for j, (name, k) in kinds}
         return moved | given
 
@@ -153,6 +161,8 @@ def _spaces(family: Family, points: Any, interval: Any) -> Sequence[Space]:
         return [Space(tuple(atoms), interval)]
     if family.support is not None:
         return [Space(tuple(family.support))]
+    if family.has_trials:
+        return [Space(tuple(np.linspace(0, 1, int(typical(family)[TRIALS]) + 1)))]
     if (limits := family.ends_with_mass()) is not None:
         return [Space(tuple(filter(math.isfinite, limits)), limits)]
     return [s for s in USUAL if s.first_count is not None] if family.counts else USUAL

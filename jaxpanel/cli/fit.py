@@ -22,14 +22,21 @@ from jaxpanel.tables import Table, number
 MODELS = {
     "logit": "logit for a binary outcome",
     "probit": "probit for a binary outcome",
+    "cloglog": "complementary log-log for a binary outcome",
+    "ologit": "ordered logit",
+    "oprobit": "ordered probit",
+    "mlogit": "multinomial logit",
     "poisson": "Poisson for counts",
     "negbin": "negative binomial for overdispersed counts",
     "tobit": "Tobit for a censored outcome",
+    "gaussian": "linear regression, with random or fixed effects",
+    "gamma": "gamma regression for a positive outcome",
     "frontier": "stochastic frontier",
     "varying-coefficient": "binary outcome whose coefficients are curves",
     "single-index": "partially linear single-index model",
     "iv": "linear regression with instruments, by least squares or robustly",
 }
+_BINARY = ("logit", "probit", "cloglog", "varying-coefficient")
 _FACTS = ("nobs", "ngroups", "loglik", "aic", "bic", "converged", "cov_type")
 
 
@@ -69,16 +76,17 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
     groups |= set(map(tidy_name, getattr(args, "cluster", ())))
     index = keywords.get("index", [])
     terms = [*([index] if isinstance(index, str) else index), *keywords.get("varying", [])]
-    regressors, factors = names_in(" + ".join([right, *terms]))
+    regressors, factors = names_in(" + ".join([right, *terms, *columns("inflate", "hurdle")]))
     return Wanted(
         outcome=set().union(*names_in(left)),
         regressors=regressors | set(terms),  # a name here needs no backticks
         factors=factors | ({args.by} - {None}),
         groups=groups,
         time=columns("time"),
-        numbers=columns("weights", "offset", "exposure")
+        numbers=columns("weights", "offset", "exposure", "trials")
         | {s.slope for s in absorbed if s.slope} - columns("time"),
-        binary=args.model in ("logit", "probit", "varying-coefficient"),
+        binary=args.model in _BINARY and not (keywords.get("trials") or keywords.get("fractional")),
+        levels=args.model in ("ologit", "oprobit", "mlogit"),
     )
 
 

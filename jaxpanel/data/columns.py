@@ -11,6 +11,7 @@ from jaxpanel.engine.row_map import RowMap
 from jaxpanel.errors import Notes
 from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
+from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.devices import to_device
 from jaxpanel.numerics.linalg import host_product, vanishes, whitening
 from jaxpanel.numerics.threads import in_parallel
@@ -19,7 +20,9 @@ from jaxpanel.numerics.threads import in_parallel
 class Columns:
     """`columns` (k, rows) less the units' `effects`, and which of them add to the rank.
 
-    `size` is their norm before any other effects were removed, if some were.
+    `size` is their norm before any other effects were removed, if some were. Each of the `further`
+    indices has the columns from its start on, and is judged alone. The first index's are
+    about their mean if they are `centred`.
     """
 
     def __init__(
@@ -30,6 +33,8 @@ class Columns:
         row_map: RowMap,
         single: np.ndarray,
         size: np.ndarray | None = None,
+        further: Sequence[tuple[str, int]] = (),
+        centred: bool = False,
     ) -> None:
         self.outcomes, self.effects, self.row_map = outcomes, effects, row_map
 
@@ -43,8 +48,23 @@ class Columns:
             left = np.sqrt(sum(np.einsum("kn,kn->k", chunk, chunk) for chunk in self.chunks))
             self.absorbed = vanishes(left, size)
         rows = sum(np.count_nonzero(data.mask) for data in outcomes)
-        self.root = whitening(self.chunks, int(rows), size, single)
+        edges = [0, *(start for _, start in further), len(columns)]
+        self.means: Array = None
+        if centred:
+            size = np.sqrt(sum(np.einsum("kn,kn->k", chunk, chunk) for chunk in self.chunks))
+            self.means = np.sum([chunk.sum(axis=1) for chunk in self.chunks], axis=0) / rows
+            self.means[edges[1] :] = 0.0
+            for chunk, data in zip(self.chunks, outcomes, strict=True):
+                chunk -= self.means[:, None] * data.mask.ravel()
+        self.root = np.zeros((len(columns), len(columns)))
+        for own in itertools.starmap(slice, itertools.pairwise(edges)):
+            chunks, norms = (
+                [chunk[own] for chunk in self.chunks],
+                None if size is None else size[own],
+            )
+            self.root[own, own] = whitening(chunks, int(rows), norms, single[own])
         self.independent = np.diagonal(self.root) != 0
+        self.further = tuple((name, int(self.independent[:j].sum())) for name, j in further)
 
     def batches(
         self, offset: np.ndarray, weights: np.ndarray, scale: float, width: int
@@ -58,11 +78,12 @@ class Columns:
             self.chunks[j] = None  # so that a large sample is not held twice
             shift = offset[rows]
             shift = self.effects.remove(data, shift) if shift.any() else shift
-            return UnitBatch(data, X, shift, weights[rows])
+            return UnitBatch(data, X, shift, weights[rows], self.further)
 
         rows = [cells.rows for cells in self.row_map.batches]
         items = in_parallel(build, range(len(rows)), self.outcomes, rows)
-        return BatchedPanel(to_device(items), basis[self.independent], scale, self.row_map)
+        centre = None if self.means is None else self.means @ basis
+        return BatchedPanel(to_device(items), basis[self.independent], scale, self.row_map, centre)
 
 
 def single_precision(columns: np.ndarray) -> np.ndarray:

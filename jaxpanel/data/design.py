@@ -11,6 +11,7 @@ from jaxpanel.data.absorbed import NONE_ABSORBED, Absorbed
 from jaxpanel.data.columns import Columns, note_lost_columns, single_precision
 from jaxpanel.data.estimable import Estimable
 from jaxpanel.data.formulas.terms import Terms
+from jaxpanel.data.indices import indices_of
 from jaxpanel.data.net import NetColumns
 from jaxpanel.data.omissions import note_omissions
 from jaxpanel.data.outcome import Outcome
@@ -52,6 +53,8 @@ class Design(UsedRows):
     is_dynamic: bool = False  # a regressor is made from the outcome of another period
     predictors: tuple[PerfectPredictor, ...] = ()
     scale: float = 1.0  # see `Likelihood.scale`
+    further: tuple[str, ...] = ()  # the family's further indices, whose columns come last
+    centred: bool = False  # see `Likelihood.is_centred`
     width: int = 0  # the batches are padded to at least this many columns
 
     @property
@@ -65,6 +68,11 @@ class Design(UsedRows):
     @property
     def names(self) -> list[str]:
         return [name for name, kept in zip(self.terms.names, self.kept, strict=True) if kept]
+
+    @property
+    def index_columns(self) -> list[np.ndarray]:
+        """The kept columns of each index."""
+        return [np.array(own, int)[self.kept[own]] for own in indices_of(self.terms)]
 
     @property
     def units(self) -> np.ndarray:
@@ -115,7 +123,8 @@ class Design(UsedRows):
     def outcomes(self, cells: BatchRows) -> Outcomes:
         time = self.absorbed.terms[0].slope if self.estimated else self.time
         time = np.zeros(cells.mask.shape) if time is None else time[cells.rows]
-        return Outcomes(self.outcome.y[cells.rows], cells.mask, time)
+        trials = None if self.outcome.trials is None else self.outcome.trials[cells.rows]
+        return Outcomes(self.outcome.y[cells.rows], cells.mask, time, trials)
 
     def row_map(self) -> RowMap:
         return RowMap(self.units, self.used, self.time, light=self.absorbed.is_crossed)
@@ -166,10 +175,15 @@ def settle_design(
     columns, build = _laid_out(design, row_map, net if design.absorbed.is_crossed else None)
     kept, absorbed = design.kept.copy(), np.zeros_like(design.kept)
     kept[design.kept], absorbed[design.kept] = columns.independent, columns.absorbed
+    if design.centred:
+        absorbed = np.array(design.terms.names, object) == "Intercept"
     _note_lost_columns(design, kept, absorbed, notes)
     design = dataclasses.replace(design, kept=kept)
     if not design.kept.any() and list(design.terms.names) != ["Intercept"]:
         raise DataError(f"No regressor is left to estimate. {' '.join(notes)}".strip())
+    for name, columns_left in zip(design.further, design.index_columns[1:], strict=True):
+        if not len(columns_left):
+            raise DataError(f"No regressor is left in the index {name!r}. {' '.join(notes)}")
     return design, build
 
 
@@ -206,7 +220,8 @@ def _perfect_predictor(design: Design, family: Family) -> PerfectPredictor | Non
     if not extremes.any() or _searches_regressors(design, family):
         return None
     has_level, rows = bool(design.absorbed) or "Intercept" in names, np.flatnonzero(design.used)
-    return perfect_predictor(design.X, names, extremes, rows, design.kept, has_level)
+    leading = np.isin(np.arange(len(names)), design.index_columns[0])
+    return perfect_predictor(design.X, names, extremes, rows, leading, has_level)
 
 
 def _net_columns(design: Design, family: Family, notes: Notes) -> NetColumns | None:
@@ -228,7 +243,8 @@ def _unseparated(design: Design, family: Family, notes: Notes) -> Design | None:
     """The design less its separated rows, or None if it has none."""
     X = design.columns if _searches_regressors(design, family) else None
     side = family.limit_outcomes(design.outcome.y)
-    kinds, status = omitted_rows(design.absorbed.absorber, side, design.used, design.repeats, X)
+    data = design.absorbed.absorber, side, design.used, design.repeats
+    kinds, status = omitted_rows(*data, X, not family.keeps_singletons)
     _note_unsolved(status, notes)
     return _less(design, kinds, family, notes) if kinds.any() else None
 
@@ -247,7 +263,8 @@ def _less(design: Design, kinds: np.ndarray, family: Family, notes: Notes) -> De
 def _informative(design: Design, likelihood: Likelihood, notes: Notes) -> tuple[Design, RowMap]:
     if design.drops_rows:
         side = likelihood.family.limit_outcomes(design.outcome.y)
-        kinds = by_level(design.absorbed.absorber, side, design.used, design.repeats)
+        data = design.absorbed.absorber, side, design.used, design.repeats
+        kinds = by_level(*data, not likelihood.family.keeps_singletons)
         design = _less(design, kinds, likelihood.family, notes)
     row_map = design.row_map()
     if design.drops_rows or not likelihood.uninformative:
@@ -298,10 +315,15 @@ def _laid_out(
     single = single_precision(columns)
     columns, size, offset = (columns, None, design.sample.offset) if net is None else net[:3]
     outcomes = [design.outcomes(cells) for cells in row_map.batches]
-    found = Columns(columns, outcomes, design.effects, row_map, single, size)
+    starts = itertools.accumulate(map(len, design.index_columns))
+    further = list(zip(design.further, starts, strict=False))
+    found = Columns(
+        columns, outcomes, design.effects, row_map, single, size, further, design.centred
+    )
     count = max(int(found.independent.sum()), design.width)
-    # With crossed effects no compiled program sees the regressors, so they need no padding.
-    width = max(count, 1) if design.absorbed.is_crossed else padded_width(count)
+    # With crossed effects no compiled program sees the regressors, so they need no padding. With
+    # further indices, each program is for its own numbers of columns in any case.
+    width = max(count, 1) if design.absorbed.is_crossed or further else padded_width(count)
     weights = design.sample.weights / design.weight_scale
     return found, functools.partial(found.batches, offset, weights, design.scale, width)
 
@@ -318,9 +340,17 @@ def _note_lost_columns(
     collinear = list(itertools.compress(names, lost))
     dummies = {name for own in design.sample.dummies.values() for name in own.columns}
     # Separation and a lost reference level both change what the other coefficients mean.
-    if collinear and (design.separated is not None or dummies.intersection(collinear)):
+    if (
+        collinear
+        and not design.further
+        and (design.separated is not None or dummies.intersection(collinear))
+    ):
         relations = Estimable.of(
-            design.X, names, kept, design.used, design.absorbed.absorber
+            design.X,
+            names,
+            kept | (absorbed & design.centred),
+            design.used,
+            design.absorbed.absorber,
         ).relations
         if tied := list(itertools.compress(names, kept & relations.any(axis=1))):
             notes.caution(

@@ -75,6 +75,23 @@ class Estimable:
         redundant = gone & ~tied & relations[kept & slopes].any(axis=0)
         return cls(lost, relations, effects, tolerance, redundant)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Estimable"]) -> "Estimable":
+        """Those of several indices with no absorbed effects, whose columns lie side by side."""
+        if len(parts) == 1:
+            return parts[0]
+        relations, row, column = np.zeros(np.sum([p.relations.shape for p in parts], axis=0)), 0, 0
+        for part in parts:
+            rows, columns = part.relations.shape
+            relations[row : row + rows, column : column + columns] = part.relations
+            row, column = row + rows, column + columns
+        names = [name for part in parts for name in part.names]
+        flags = (
+            np.concatenate(own)
+            for own in zip(*((p.tolerance, p.redundant) for p in parts), strict=True)
+        )
+        return cls(names, relations, np.zeros((column, 0)), *flags)
+
     def lacks(self, variable: str) -> bool:
         """Whether this variable was dropped as redundant."""
         gone = map(_factor, itertools.compress(self.names, self.redundant))
@@ -121,7 +138,7 @@ class Estimable:
 
     def dropped(self, broken: np.ndarray) -> str:
         """The columns whose relations are `broken`, for a message."""
-        names = list(itertools.compress(self.names, broken))
+        names = list(dict.fromkeys(itertools.compress(self.names, broken)))
         return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
 
 

@@ -17,12 +17,13 @@ _POSITIVE = {"yes", "y", "true", "t", "success", "present", "on", "是", "有"}
 class Outcome(NamedTuple):
     """The outcome as floats; `event` is the label that a binary one's 1 stands for, if any.
 
-    A `fractional` count or share leaves only a quasi-likelihood.
+    A `fractional` count or share leaves only a quasi-likelihood. With `trials`, y is a share.
     """
 
     y: np.ndarray
     event: str | None = None
     fractional: bool = False
+    trials: np.ndarray | None = None
 
 
 def numeric_outcome(values: pd.Series) -> np.ndarray:
@@ -31,8 +32,12 @@ def numeric_outcome(values: pd.Series) -> np.ndarray:
     return y
 
 
-def read_outcome(values: pd.Series, family: Family, notes: Notes) -> Outcome:
-    if not family.has_binary_outcome():
+def read_outcome(
+    values: pd.Series, family: Family, notes: Notes, trials: pd.Series | None = None
+) -> Outcome:
+    if trials is not None:
+        outcome = _successes(values, trials)
+    elif not family.has_binary_outcome():
         y = numeric_outcome(values)
         outcome = Outcome(y, fractional=family.counts and bool(np.any(y != np.rint(y))))
     elif _is_share(values) and family.takes_fractions():
@@ -40,16 +45,16 @@ def read_outcome(values: pd.Series, family: Family, notes: Notes) -> Outcome:
     else:
         outcome = _binary(values)
     y = outcome.y
-    if family.support is not None:
-        allowed = f"take only the values {listing(family.support, 10)}"
-        _refuse(values, y, ~np.isin(y, family.support), allowed, "Recode it.")
-    if family.counts:
-        _refuse(values, y, y < 0, "be a count", "Recode missing-value codes as NaN.")
+    allowed, need, fix = family.outcome_rule(y)
+    _refuse(values, y if trials is None else y * trials.to_numpy(), ~allowed, need, fix)
     outcome = outcome._replace(y=family.recorded_outcomes(y, notes))
     fix = "Check the outcome, and log_prob with jp.check_family."
     impossible = np.isin(y, family.impossible_outcomes(y))
     _refuse(values, y, impossible, f"have a finite {family.name} log_prob", fix)
-    check_varies(values, outcome.y)
+    if trials is None or family.extremes(y).all():
+        check_varies(values, outcome.y)
+    if (reason := family.refusal(outcome.y)) is not None:
+        raise DataError(f"The outcome {values.name!r} {reason}")
     return outcome
 
 
@@ -65,6 +70,18 @@ def require_whole(values: pd.Series, y: np.ndarray) -> None:
     _refuse(values, y, y != np.rint(y), "hold whole numbers in this model", fix)
 
 
+def _successes(values: pd.Series, trials: pd.Series) -> Outcome:
+    y, n = numeric_outcome(values), trials.to_numpy()
+    if np.any(n % 1):
+        raise DataError(
+            f"trials {trials.name!r} must hold whole numbers, but has "
+            f"{listing(np.unique(n[n % 1 > 0]))}. For a share, use fractional=True."
+        )
+    fix = "With trials= it is the number of successes. For a share, use fractional=True."
+    _refuse(values, y, y % 1 > 0, "hold whole numbers", fix)
+    return Outcome(y / n, trials=n)
+
+
 def _is_share(values: pd.Series) -> bool:
     y = values.to_numpy()
     return values.dtype.kind == "f" and 0 <= y.min() <= y.max() <= 1 and (y != np.rint(y)).any()
@@ -77,6 +94,10 @@ def _binary(values: pd.Series) -> Outcome:
     ):
         y = numeric_outcome(values)
         fix = f"Say which is the event, as in I({values.name} == {y.max():g})."
+        if _is_share(values):
+            fix = "For a share, pass fractional=True."
+        elif y.min() == 0 and y.max() > 1:
+            fix += " For successes among several trials, pass trials=."
         if np.any(y * (1 - y)):
             raise DataError(
                 f"The outcome {values.name!r} must be 0 or 1, but takes the values "

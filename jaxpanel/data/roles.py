@@ -25,6 +25,7 @@ class Roles(NamedTuple):
     offset: str | None = None
     exposure: str | None = None
     absorbed: tuple[EffectSpec, ...] = ()
+    trials: str | None = None
 
     def columns(self, available: Collection[Hashable] = ()) -> Iterator[Played]:
         """Each column to read. A cluster `a^b` that is not `available` stands for two."""
@@ -34,7 +35,7 @@ class Roles(NamedTuple):
             for name in names:
                 if (role := self.of_factor(name)) != "entity":
                     yield Played(role, name, option, True)
-        yield from self._given("weights", "offset", "exposure", is_label=False)
+        yield from self._given("weights", "offset", "exposure", "trials", is_label=False)
         for spec in self.absorbed:
             if spec.slope is not None and (role := self.of_slope(spec.slope)) != "time":
                 yield Played(role, spec.slope, f"In {spec.label}, the slope", False)

@@ -53,6 +53,10 @@ class Rows:
         total = np.zeros(len(self)) if offset is None else offset.to_numpy()
         return total if exposure is None else total + np.log(exposure.to_numpy())
 
+    @property
+    def trials(self) -> np.ndarray | None:
+        return None if (trials := self.role("trials")) is None else trials.to_numpy()
+
     def spread(self, values: np.ndarray, name: str) -> pd.Series:
         """One value per row, on the caller's index, with NaN for the rows that were left out."""
         full = np.full(len(self.index), np.nan)
@@ -277,16 +281,19 @@ def _complete(
     if reasons:
         lost = counted((~keep).sum(), "row")
         notes.append(f"Dropped {lost} with missing values: {', '.join(reasons)}.")
-    if roles.weights is not None:
-        weightless = keep & (columns[role_key("weights")].to_numpy() == 0)
-        if weightless.any():
-            notes.append(f"Dropped {counted(weightless.sum(), 'row')} with zero weight.")
-            keep &= ~weightless
+    for role, none in (("weights", "zero weight"), ("trials", "no trials")):
+        if (
+            role_key(role) in columns
+            and (empty := keep & (columns[role_key(role)] == 0).to_numpy()).any()
+        ):
+            notes.append(f"Dropped {counted(empty.sum(), 'row')} with {none}.")
+            keep &= ~empty
     frame = _frame(columns, len(source))
     frame = frame if keep.all() else frame[keep].reset_index(drop=True)
     rows = Rows(frame, np.flatnonzero(keep), source.index)
     for role, name, option, _ in (own for own in roles.columns() if not own.is_label):
-        values, least = frame[role_key(role)], 0 if role in ("weights", "exposure") else -np.inf
+        values = frame[role_key(role)]
+        least = 0 if role in ("weights", "exposure", "trials") else -np.inf
         if len(bad := values[~values.between(least, np.inf, "neither")]):
             raise DataError(
                 f"{option} {name!r} must be {'positive and ' * (least == 0)}finite, "

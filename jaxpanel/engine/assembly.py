@@ -6,15 +6,28 @@ those. With one sum for each quadrature node, the chain rule below is Louis' ide
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpanel.engine.panel import UnitBatch
-from jaxpanel.families.parameters import Ancillary, Declared, to_natural
-from jaxpanel.numerics.backend import Array
+from jaxpanel.families.parameters import (
+    Ancillary,
+    Bracket,
+    Cuts,
+    Declared,
+    Increasing,
+    Parameter,
+    around,
+    to_natural,
+)
+from jaxpanel.numerics.backend import Array, total_of
 from jaxpanel.numerics.linalg import gram, is_unrolled, unit_products, unrolled
+
+# With more inputs than this, a derivative for each pair of them takes too long to compile.
+_FEW_INPUTS = 4
 
 
 class UnitLikelihood(NamedTuple):
@@ -35,48 +48,114 @@ class UnitLikelihood(NamedTuple):
         return self.combine(sums, ancillary)
 
 
+class _Input(NamedTuple):
+    """Something that the rows' terms depend on, and its derivatives in the parameters of `span`.
+
+    Those are (parameters, T, N), or None if the input is the one parameter itself.
+    """
+
+    value: Array
+    span: slice
+    columns: Array = None
+
+
 def assemble(
     parts: UnitLikelihood, declared: Declared, raw: Array, batch: UnitBatch
 ) -> tuple[Array, Array, Array]:
     """The batch's log-likelihood, its units' scores (p, N) and its Hessian (p, p) at `raw`."""
-    X, (terms, combine, uses_ancillary) = batch.X, parts
-    further, free = batch.further_indices(raw), list(raw[len(X) :])
-    indices, columns = [batch.index(raw), *further.values()], [X[own] for own in batch.spans]
-
-    def unpacked(*values: Array) -> tuple[Array, Ancillary]:
-        named = dict(zip(further, values[1:], strict=False))
-        return values[0], named | to_natural(declared, values[len(indices) :])
+    (terms, combine, uses_ancillary), further = parts, batch.further_indices(raw)
+    indices, free = [batch.index(raw), *further.values()], list(raw[len(batch.X) :])
+    inputs = [_Input(z, own, batch.X[own]) for z, own in zip(indices, batch.spans, strict=True)]
 
     def of_sums(sums: Array, free: Array) -> Array:
-        if terms is None:
-            return combine(*unpacked(*jnp.split(sums, len(indices)), *free))
-        return combine(sums, to_natural(declared, free) if uses_ancillary else {})
+        if terms is not None:
+            return combine(sums, to_natural(declared, free) if uses_ancillary else {})
+        eta, *others = jnp.split(sums, len(indices))
+        return combine(eta, dict(zip(further, others, strict=True)) | to_natural(declared, free))
 
-    seconds: dict[tuple[int, int], Array] = {}
     if terms is None:
-        sums = jnp.concatenate(indices)
-        pads = [((own.start, len(raw) - own.stop), (0, 0), (0, 0)) for own in batch.spans]
-        jacobian = jnp.hstack([jnp.pad(Z, pad) for Z, pad in zip(columns, pads, strict=True)])
-    else:
-        values, firsts, seconds = _partials(
-            lambda *values: jnp.where(batch.data.mask, terms(*unpacked(*values)), 0.0),
-            [*indices, *free],
+        pads = [((own.span.start, len(raw) - own.span.stop), (0, 0), (0, 0)) for own in inputs]
+        jacobian = jnp.hstack(
+            [jnp.pad(a.columns, pad) for a, pad in zip(inputs, pads, strict=True)]
         )
-        sums, own = values.sum(axis=1), [d.sum(axis=1)[None] for d in firsts[len(indices) :]]
-        jacobian = jnp.concatenate([*map(unit_products, columns, firsts), *own])
+        sums = jnp.concatenate(indices)
+        value, _, scores, hessian = _through_sums(of_sums, sums, free, jacobian, len(raw))
+        return value, scores, hessian
 
+    by_name = _ancillary_inputs(declared, raw, batch)
+    inputs += itertools.chain(*by_name.values())
+
+    def of_inputs(eta: Array, *values: Array) -> Array:
+        rest = iter(values)
+        named = {name: next(rest) for name in further}
+        for name, kind in declared.items():
+            own = [next(rest) for _ in by_name[name]]
+            if _is_paired(kind):
+                named[name] = Bracket(*own)
+            else:
+                named[name] = kind.natural(jnp.stack(own) if kind.size else own[0])
+        return jnp.where(batch.data.mask, terms(eta, named), 0.0)
+
+    is_few = len(inputs) <= _FEW_INPUTS
+    partials = _partials if is_few else _stacked_partials
+    values, firsts, seconds = partials(of_inputs, [own.value for own in inputs])
+    through = [
+        first.sum(axis=1)[None] if own.columns is None else unit_products(own.columns, first)
+        for own, first in zip(inputs, firsts, strict=True)
+    ]
     value, slopes, scores, hessian = _through_sums(
-        of_sums, sums, free if uses_ancillary else [], jacobian, len(raw) if terms is None else 8
+        of_sums, values.sum(axis=1), free * uses_ancillary, _by_parameter(inputs, through), 8
     )
-    if seconds:
-        cells = {pair: _weighted_sum(slopes, second) for pair, second in seconds.items()}
-        hessian += _within_rows(columns, cells, len(free))
+    bends = (_within_rows if is_few else _stacked_within_rows)(inputs, slopes, seconds)
+    edges = np.cumsum([own.span.stop - own.span.start for own in inputs])[:-1]
+    for _ in range(2):
+        bends = _by_parameter(inputs, jnp.split(bends, edges)).T
+    hessian += bends
+    for name, kind in declared.items():
+        if _is_paired(kind):
+            span = by_name[name][0].span
+            bend = _bend_of_cuts(kind, raw[span], scores[span].sum(axis=1))
+            hessian = hessian.at[span, span].add(bend)
     return value, scores, hessian
+
+
+def _is_paired(kind: Parameter) -> TypeGuard[Cuts]:
+    return isinstance(kind, Cuts) and kind.paired
+
+
+def _ancillary_inputs(declared: Declared, raw: Array, batch: UnitBatch) -> dict[str, list[_Input]]:
+    """Each entry of each parameter; but of paired cuts, only the two around a row's level."""
+    found, start = {}, len(batch.X)
+    for name, kind in declared.items():
+        span = slice(start, start := start + (kind.size or 1))
+        found[name] = [_Input(raw[j], slice(j, j + 1)) for j in range(span.start, span.stop)]
+        if _is_paired(kind):
+            pair, push = jax.linearize(
+                lambda x, k=kind: around(batch.data.y, k.natural(x)), raw[span]
+            )
+            columns = jax.vmap(push)(jnp.eye(span.stop - span.start))
+            found[name] = [
+                _Input(pair.low, span, columns.low),
+                _Input(pair.high, span, columns.high),
+            ]
+    return found
+
+
+def _bend_of_cuts(kind: Cuts, raw: Array, gradient: Array) -> Array:
+    """What the curvature of the map from `raw` to the cuts adds, given the `gradient` in `raw`."""
+    by_cuts = jax.vjp(lambda cuts: Increasing.raw(kind, cuts), kind.natural(raw))[1](gradient)[0]
+    return jax.hessian(lambda x: by_cuts @ kind.natural(x))(raw)
+
+
+def _by_parameter(inputs: Sequence[_Input], parts: Sequence[Array]) -> Array:
+    """An array for each input, stacked. Those of inputs with the same parameters are added."""
+    groups = itertools.groupby(zip(inputs, parts, strict=True), lambda pair: pair[0].span)
+    return jnp.concatenate([total_of([part for _, part in group]) for _, group in groups])
 
 
 def _partials(
     function: Callable[..., Array], args: Sequence[Array]
-) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+) -> tuple[Array, Sequence[Array], Any]:
     """An elementwise function's value, and its first and second partial derivatives."""
 
     def along(inner: Callable[..., Array], j: int) -> Callable[..., tuple[Array, Array]]:
@@ -88,6 +167,24 @@ def _partials(
     for i, j in itertools.combinations_with_replacement(range(len(args)), 2):
         (value, firsts[i]), (_, seconds[i, j]) = along(along(function, i), j)(*args)
     return value, list(firsts.values()), seconds
+
+
+def _stacked_partials(
+    function: Callable[..., Array], args: Sequence[Array]
+) -> tuple[Array, Sequence[Array], Any]:
+    """`_partials` with the directions on leading axes, so that the function is traced once."""
+
+    def along(inner: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        def push(steps: Array, direction: Array) -> Any:
+            return jax.jvp(inner, (steps,), (direction,))
+
+        return lambda steps: jax.vmap(push, (None, 0), (None, 0))(steps, jnp.eye(len(args)))
+
+    def moved(steps: Array) -> Array:
+        return function(*(value + step for value, step in zip(args, steps, strict=True)))
+
+    (value, firsts), (_, seconds) = along(along(moved))(jnp.zeros(len(args)))
+    return value, firsts, seconds
 
 
 def _weighted_sum(weights: Array, values: Array) -> Array:
@@ -132,16 +229,28 @@ def _through_sums(
 
 
 def _within_rows(
-    columns: Sequence[Array], cells: dict[tuple[int, int], Array], count: int
+    inputs: Sequence[_Input], slopes: Array, seconds: dict[tuple[int, int], Array]
 ) -> Array:
-    """Σ over rows of the second derivatives in (indices, ancillary), carried to the parameters."""
-    indices, every = len(columns), range(len(columns) + count)
+    """Σ over rows of the second derivatives in each pair of inputs, carried to their parameters."""
 
-    def block(i: int, j: int) -> Array:
-        cell = cells[i, j]
-        if i >= indices:
-            return cell.sum()[None, None]
-        return gram(columns[i], columns[j] * cell if j < indices else cell[None])
+    def block(first: Array, second: Array, cell: Array) -> Array:
+        if first is None:
+            return cell.sum()[None, None] if second is None else gram(cell[None], second)
+        return gram(first, cell[None] if second is None else second * cell)
 
-    upper = {pair: block(*pair) for pair in cells}
+    upper = {
+        (i, j): block(inputs[i].columns, inputs[j].columns, _weighted_sum(slopes, second))
+        for (i, j), second in seconds.items()
+    }
+    every = range(len(inputs))
     return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in every] for i in every])
+
+
+def _stacked_within_rows(inputs: Sequence[_Input], slopes: Array, seconds: Array) -> Array:
+    """`_within_rows` from `_stacked_partials`, with one product for each input."""
+    cells = jnp.where(slopes[:, None] == 0, 0.0, slopes[:, None] * seconds).sum(axis=2)
+    ones = jnp.ones((1, *cells.shape[2:]))
+    columns = [ones if own.columns is None else own.columns for own in inputs]
+    every, owners = jnp.concatenate(columns), np.repeat(range(len(inputs)), list(map(len, columns)))
+    pairs = zip(columns, cells, strict=True)
+    return jnp.concatenate([gram(own, every * cell[owners]) for own, cell in pairs])

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.engine.coordinates import Coordinates
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.engine.programs import Executable, Form, debugging, executable
@@ -37,6 +38,10 @@ class BatchedPanel(NamedTuple):
     basis: Array
     scale: Array = 1.0
     row_map: RowMap | None = None
+    centre: Array = None  # see `Coordinates`
+
+    def coordinates(self, likelihood: Likelihood) -> Coordinates:
+        return Coordinates(self.basis, likelihood.ancillary, self.centre)
 
     @property
     def xp(self) -> Any:

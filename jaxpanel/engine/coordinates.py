@@ -29,11 +29,13 @@ class Coordinates:
     """The map from a `raw` vector to the reported parameters: slopes = basis @ raw[:width].
 
     `basis` is (k, width) and upper triangular. A zero column stands for a regressor that is not
-    identified, or for padding.
+    identified, or for padding. If cuts take the place of the intercept, the working columns have
+    had their `centre` taken off, and the reported cuts make up for that.
     """
 
     basis: Array
     declared: Declared
+    centre: Array = None
 
     @property
     def width(self) -> int:
@@ -46,8 +48,8 @@ class Coordinates:
 
     @property
     def free(self) -> Array:
-        ancillary = np.ones(len(entries(self.declared)), bool)
-        return namespace(self.basis).concatenate([(self.basis != 0).any(axis=0), ancillary])
+        ancillary = (kind.free for kind in self.declared.values())
+        return namespace(self.basis).concatenate([(self.basis != 0).any(axis=0), *ancillary])
 
     @property
     def max_step(self) -> np.ndarray:
@@ -65,7 +67,8 @@ class Coordinates:
         values, slopes = np.zeros(0), np.zeros((0, 0))
         if self.declared:
             slopes, values = map(xp.asarray, _constrain(tuple(self.declared.items()), raw[width:]))
-        slopes = xp.pad(slopes, ((0, 0), (width, 0)))
+        shifts = self._shifts
+        values, slopes = values + shifts @ raw[:width], xp.hstack([shifts, slopes])
         blocks = xp.pad(self.basis, ((0, 0), (0, len(values)))), slopes
         return xp.concatenate([self.basis @ raw[:width], values]), xp.concatenate(blocks)
 
@@ -75,8 +78,15 @@ class Coordinates:
         square = self.basis[:, :count]
         kept = xp.diagonal(square) != 0
         slopes = xp.linalg.solve(square + xp.diag(1.0 * ~kept), xp.where(kept, params[:count], 0.0))
-        ancillary = to_raw(self.declared, unflatten(self.declared, params[count:]))
-        return xp.concatenate([slopes, xp.zeros(self.width - count), ancillary])
+        slopes = xp.concatenate([slopes, xp.zeros(self.width - count)])
+        values = params[count:] - self._shifts @ slopes
+        return xp.concatenate([slopes, to_raw(self.declared, unflatten(self.declared, values))])
+
+    @property
+    def _shifts(self) -> Array:
+        """What each working slope adds to each ancillary parameter."""
+        located = np.array([kind.is_location for kind in self.kinds[self.width :]], float)
+        return located[:, None] * (np.zeros(self.width) if self.centre is None else self.centre)
 
 
 @compiled
@@ -84,17 +94,30 @@ def _constrain(declared: tuple[tuple[str, Parameter], ...], raw: Array) -> tuple
     return jax.jacfwd(lambda x: (flatten(to_natural(dict(declared), x)),) * 2, has_aux=True)(raw)
 
 
-def orthonormal_batch(batch: UnitBatch, effects: Effects) -> tuple[UnitBatch, Array]:
-    """The batch with the effects' share of X removed and the rest made orthonormal; the basis."""
+def orthonormal_batch(
+    batch: UnitBatch, effects: Effects, has_cuts: bool = False
+) -> tuple[UnitBatch, Array, Array]:
+    """The batch with the effects' share of X removed and the rest made orthonormal.
+
+    Also returns the `basis` and the `centre` of the `Coordinates`.
+    """
     used = jnp.ravel(batch.data.mask & (batch.weights != 0))
-    rows, parts, bases = jnp.maximum(used.sum(), 1), list[Array](), []
+    rows, parts, bases, means = jnp.maximum(used.sum(), 1), list[Array](), [], []
     for own in batch.spans:
-        # The effects enter the first index alone.
+        # The effects and any cuts enter the first index alone.
         X = (NO_EFFECTS if parts else effects).remove(batch.data, batch.X[own])
         original = jnp.where(used, stop_gradient(batch.X[own]).reshape(len(X), len(used)), 0.0)
         columns = jnp.where(used, stop_gradient(X).reshape(len(X), len(used)), 0.0)
-        centred = jnp.where(used, columns - columns.sum(axis=1, keepdims=True) / rows, 0.0)
+        mean = columns.sum(axis=1) / rows
+        centred = jnp.where(used, columns - mean[:, None], 0.0)
         spread, size = jnp.linalg.norm(centred, axis=1), jnp.linalg.norm(original, axis=1)
+        if is_centred := has_cuts and not parts:
+            X, columns = (X - mean[:, None, None]) * batch.data.mask, centred
         bases.append(orthonormalize(columns.T, spread, size)[0] * jnp.sqrt(1.0 * rows))
         parts.append(jnp.tensordot(bases[-1].T, X, 1))
-    return dataclasses.replace(batch, X=jnp.concatenate(parts)), jax.scipy.linalg.block_diag(*bases)
+        means.append(is_centred * mean @ bases[-1])
+    basis, centre = (
+        jax.scipy.linalg.block_diag(*bases),
+        jnp.concatenate(means) if has_cuts else None,
+    )
+    return dataclasses.replace(batch, X=jnp.concatenate(parts)), basis, centre

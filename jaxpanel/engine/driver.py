@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.engine.coordinates import Coordinates
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood, UnitScores
 from jaxpanel.engine.panel import UnitBatch
@@ -74,12 +73,29 @@ def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Sett
 def first_guess(likelihood: Likelihood, batches: BatchedPanel) -> Array:
     """The family's own start, or the best of a few guesses at its link."""
     local, family = batches.local, likelihood.family
-    start = starting_values(likelihood, local)
+    start, count = starting_values(likelihood, local), len(family.rough_further(np.zeros(1)))
+    if count > 1:
+        others = (starting_values(likelihood, local, further=j) for j in range(1, count))
+        return _highest_maximum(likelihood, batches, batches.xp.stack([start, *others]))
     if family.support is not None or family.rough_index(local[0].data.y) is not None:
         return start
     links = (lambda y: y, lambda y: batches.xp.log(abs(y) + 0.5))
-    others = (starting_values(likelihood, local, link) for link in links)
-    return best_start(likelihood, batches, batches.xp.stack([start, *others]))
+    guesses = (starting_values(likelihood, local, link) for link in links)
+    return best_start(likelihood, batches, batches.xp.stack([start, *guesses]))
+
+
+def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
+    """The highest maximum that the `starts` lead to, or the start that climbs past it for ever."""
+
+    def climbed(start: Array) -> tuple[Array, Array]:
+        found = solve(likelihood, batches, start, ROUGH).settled()
+        # A variance could not leave zero again.
+        is_regular = found.converged & (found.estimated == found.coordinates.free).all()
+        return found.value, xp.where(is_regular, found.raw, start)
+
+    xp = batches.xp
+    values, ends = each(xp, climbed, starts)
+    return ends[xp.argmax(xp.nan_to_num(values, nan=-np.inf))]
 
 
 def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
@@ -95,7 +111,7 @@ def start_from_subsample(
 
     For a `rough` fit it takes the first step as well, which leaves a warm start for each batch.
     """
-    if len(batches.items) < 8:
+    if len(batches.items) < 8 or len(likelihood.family.rough_further(np.zeros(1))) > 1:
         return start, None
     some = batches._replace(items=batches.items[_TENTH])
     found = solve(likelihood, some, start, Settings(10, fallback=False, enough=4.0))
@@ -137,7 +153,7 @@ def solve(
 ) -> Fit:
     """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives."""
     still, data, start, states = stop_gradient((likelihood, batches, start, states))
-    xp, coordinates = data.xp, Coordinates(data.basis, likelihood.ancillary)
+    xp, coordinates = data.xp, data.coordinates(likelihood)
     pairs = zip(data.items, states or _cold_states(still, data), strict=True)
     blank = [UnitScores(np.zeros((len(start), batch.units)), state) for batch, state in pairs]
 
@@ -189,7 +205,7 @@ def to_fit(
         units,
         x[own:] if len(x) > own else None,
     )
-    return Fit(likelihood, batches.basis, x[:own], *fields)
+    return Fit(likelihood, batches.basis, x[:own], *fields, centre=batches.centre)
 
 
 def with_derivatives(fit: Fit, batches: BatchedPanel) -> Fit:

@@ -33,6 +33,7 @@ class Fit:
     iterations: Array
     units: Sequence[UnitScores]
     crossed: Array = None
+    centre: Array = None  # see `Coordinates`
 
     @property
     def converged(self) -> Array:
@@ -44,7 +45,7 @@ class Fit:
 
     @property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.basis, self.likelihood.ancillary)
+        return Coordinates(self.basis, self.likelihood.ancillary, self.centre)
 
     @property
     def params(self) -> Array:

@@ -49,6 +49,16 @@ class Likelihood(eqx.Module):
         return NO_EFFECTS
 
     @property
+    def is_quasi(self) -> bool:
+        """Whether its value and its information say nothing of the fit's accuracy."""
+        return self.family.is_quasi
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether cuts are estimated in the place of an intercept."""
+        return self.family.has_cuts and not self.effects.absorbed
+
+    @property
     def form(self) -> object:
         """What happens to the unit effect, which two nested models must have in common."""
         return type(self), self.effects
@@ -117,7 +127,8 @@ class Independent(Likelihood):
         self, batch: UnitBatch, eta: Array, ancillary: Ancillary, state: None
     ) -> tuple[UnitLikelihood, None]:
         def terms(eta: Array, ancillary: Ancillary) -> Array:
-            return (batch.weights * log_probs(self.family, batch.data.y, eta, ancillary))[None]
+            values = log_probs(self.family, batch.data.y, eta, batch.data.beside(ancillary))
+            return (batch.weights * values)[None]
 
         return UnitLikelihood(terms, lambda sums, ancillary: sums[0], uses_ancillary=False), None
 
@@ -131,6 +142,7 @@ class ClosedForm(Likelihood):
     # The density answers all these for the likelihood.
     ancillary = property(attrgetter("density.ancillary"))
     effects = property(attrgetter("density.effects"))
+    is_quasi = property(attrgetter("density.is_quasi"))
     form = property(attrgetter("density.form"))
     informative = property(attrgetter("density.informative"))
     uninformative = property(attrgetter("density.uninformative"))

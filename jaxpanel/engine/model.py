@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.engine.coordinates import Coordinates, orthonormal_batch
+from jaxpanel.engine.coordinates import orthonormal_batch
 from jaxpanel.engine.driver import Settings, fit_likelihood, integration_error, solve
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood
-from jaxpanel.engine.panel import Panel, UnitBatch, are_even, check_panel
+from jaxpanel.engine.panel import Panel, UnitBatch, are_even, check_panel, further_regressors
 from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_count
-from jaxpanel.families.base import possible
 from jaxpanel.families.parameters import entries, unflatten
 from jaxpanel.numerics.backend import Array, is_traced
 from jaxpanel.numerics.implicit import stop_gradient
@@ -92,13 +91,13 @@ class Model(Strict, eqx.Module):
         return jnp.where(likelihood.by_row | batch.evenly_weighted, total, jnp.nan)
 
     def _batch(self, panel: Panel) -> UnitBatch:
-        return UnitBatch.of(panel, self._likelihood.family.further_indices)
+        return UnitBatch.of(panel, self._likelihood.family)
 
     def _maximize(self, batches: BatchedPanel, start: Array | None, settings: Settings) -> Fit:
         likelihood = self._likelihood
         if start is None:
             return fit_likelihood(likelihood, batches, settings)
-        raw = Coordinates(batches.basis, likelihood.ancillary).raw(stop_gradient(start))
+        raw = batches.coordinates(likelihood).raw(stop_gradient(start))
         return solve(likelihood, batches, raw, settings)
 
     def _fit(self, whole: UnitBatch, cov: str, start: Array | None, settings: Settings) -> Estimate:
@@ -110,20 +109,21 @@ class Model(Strict, eqx.Module):
 def batch_panel(likelihood: Likelihood, whole: UnitBatch) -> BatchedPanel:
     """The informative units of a traced batch, in working coordinates."""
     informative = whole.keeping(likelihood.informative(whole.data))
-    batch, basis = orthonormal_batch(informative, likelihood.effects)
+    batch, basis, centre = orthonormal_batch(informative, likelihood.effects, likelihood.is_centred)
     weight = jnp.mean(batch.weights, where=batch.data.mask)
     scale = likelihood.scale(batch.data.y, jnp.where(weight > 0, weight, 1.0))
-    return BatchedPanel([batch], basis, stop_gradient(scale))
+    return BatchedPanel([batch], basis, stop_gradient(scale), centre=centre)
 
 
 def to_estimate(fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str) -> Estimate:
     """What the user of an array model gets. Bad values in the `whole` batch are a status."""
     error, fit, likelihood = integration_error(fit, batches), fit.settled(), fit.likelihood
-    matrix, identified = fit.cov, fit.coordinates.free
+    is_slope = np.arange(len(fit.raw)) < fit.coordinates.width
+    matrix, identified = fit.cov, fit.coordinates.free | ~is_slope
     if cov != "oim":
         matrix = _sandwich(fit, batches.items[0], cov)
     sound = jnp.isfinite(whole.X.sum() + whole.data.y.sum()) & jnp.all(whole.weights >= 0)
-    sound &= jnp.all(possible(likelihood.family, whole.data.y))
+    sound &= jnp.all(likelihood.family.outcome_rule(whole.data.y).allowed)
     status = jnp.where(likelihood.by_row | whole.evenly_weighted, fit.status, Status.UNEVEN_WEIGHTS)
     status = jnp.where(sound, status, Status.NOT_FINITE)
     params = jnp.where(identified, fit.params, jnp.nan)
@@ -146,6 +146,11 @@ def _sandwich(fit: Fit, batch: UnitBatch, cov: str) -> Array:
 
 def check_covariance(likelihood: Likelihood, cov: str) -> None:
     check_choice("cov", cov, get_args(ArrayCovariance))
+    if cov == "oim" and likelihood.is_quasi:
+        raise OptionError(
+            f"This {likelihood.family.name} model is a quasi-likelihood, for which cov='oim' is "
+            "not valid. Pass cov='cluster'."
+        )
     if cov == "hetero" and not likelihood.by_row:
         raise OptionError(
             "cov='hetero' is by row, but in this model only whole units have scores. Use "
@@ -165,7 +170,9 @@ def check_weights(likelihood: Likelihood, panel: Panel) -> None:
 
 def _checked(model: Model, params: Array, panel: Panel) -> Array:
     params = jnp.asarray(params, float)
-    count = sum(X.shape[-1] for X in (panel.X, *(panel.indices or {}).values()))
+    count = sum(
+        X.shape[-1] for X in (panel.X, *further_regressors(panel, model._likelihood.family))
+    )
     if params.shape != (count + len(model.ancillary_names),):
         raise DataError(
             f"params has shape {params.shape}, but the model needs {count} slopes followed by "

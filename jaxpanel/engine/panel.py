@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.errors import DataError, Strict
+from jaxpanel.families.base import Family
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.linalg import is_unrolled, unrolled
@@ -33,6 +34,9 @@ class Panel(Strict, eqx.Module):
         Frequency weights. Only pooled and fixed-effects models let them vary within a unit.
     indices : dict of (N, T, columns) arrays, optional
         The regressors of each of a family's `further_indices`. Their slopes follow those of X.
+        A multinomial family needs none, as every level has those of X.
+    trials : (N, T) array, optional
+        For a `Binomial` family, of which y counts the successes. A cell with none is left out.
 
     The optional arrays may have any shape that broadcasts to (N, T).
     """
@@ -44,6 +48,7 @@ class Panel(Strict, eqx.Module):
     offset: Array | None
     weights: Array | None
     indices: dict[str, Array] | None
+    trials: Array | None
 
     def __init__(
         self,
@@ -54,6 +59,7 @@ class Panel(Strict, eqx.Module):
         offset: Array | None = None,
         weights: Array | None = None,
         indices: Mapping[str, Array] | None = None,
+        trials: Array | None = None,
     ) -> None:
         self.y, self.X = _array(y), _array(X)
         shape = self.y.shape
@@ -66,6 +72,7 @@ class Panel(Strict, eqx.Module):
         self.time = _cells("time", time, shape)
         self.offset = _cells("offset", offset, shape)
         self.weights = _cells("weights", weights, shape)
+        self.trials = _cells("trials", trials, shape)
         self.indices = {name: _array(Z) for name, Z in indices.items()} if indices else None
         for name, Z in (self.indices or {}).items():
             if Z.shape[:-1] != shape:
@@ -86,30 +93,37 @@ class UnitBatch(eqx.Module):
     further: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, panel: Panel, further_indices: Sequence[str] = ()) -> "UnitBatch":
+    def of(cls, panel: Panel, family: Family | None = None) -> "UnitBatch":
         check_panel(panel)
-        given = panel.indices or {}
-        if set(given) != set(further_indices):
+        further_indices = () if family is None else family.further_indices
+        parts, shape = [panel.X, *further_regressors(panel, family)], panel.y.shape[::-1]
+        if (panel.trials is not None) != (family is not None and family.has_trials):
             raise DataError(
-                f"The panel has regressors for the further indices {list(given)}, but the family "
-                f"needs {list(further_indices)}. Pass them as jp.Panel(indices=)."
+                "A binomial family and jp.Panel(trials=) need each other. Pass both, as in "
+                "jp.families.Binomial(jp.families.Logit()), or neither."
             )
-        parts, shape = [panel.X, *(given[name] for name in further_indices)], panel.y.shape[::-1]
         starts = itertools.accumulate(part.shape[-1] for part in parts)
         mask = jnp.ones(shape, bool) if panel.mask is None else jnp.asarray(panel.mask, bool).T
+        if panel.trials is not None:
+            mask &= (panel.trials != 0).T | (panel.y != 0).T
+
+        is_whole = panel.mask is None and panel.trials is None
 
         def filled(values: Array | None, default: Array) -> Array:
             if values is None:
                 return jnp.broadcast_to(jnp.asarray(default, float), shape)
             values = jnp.asarray(values, float).T
-            return values if panel.mask is None else jnp.where(mask, values, default)
+            return values if is_whole else jnp.where(mask, values, default)
 
         # An observed outcome is the one value sure to lie in any family's support.
-        y = filled(panel.y, jnp.ravel(panel.y.T)[jnp.argmax(mask)])
+        y, trials = filled(panel.y, jnp.ravel(panel.y.T)[jnp.argmax(mask)]), None
+        if panel.trials is not None:
+            trials = filled(panel.trials, 1.0)
+            y = jnp.where(mask, y / jnp.maximum(trials, 0.0), 0.0)
         time = filled(panel.time, np.arange(shape[0])[:, None])
         X, offset = filled(jnp.concatenate(parts, -1), 0.0), filled(panel.offset, 0.0)
         further = tuple(zip(further_indices, starts, strict=False))
-        return cls(Outcomes(y, mask, time), X, offset, filled(panel.weights, 1.0), further)
+        return cls(Outcomes(y, mask, time, trials), X, offset, filled(panel.weights, 1.0), further)
 
     @property
     def units(self) -> int:
@@ -142,6 +156,19 @@ class UnitBatch(eqx.Module):
     def keeping(self, cells: Array) -> "UnitBatch":
         """The batch with only these cells, or these units, still observed."""
         return dataclasses.replace(self, data=self.data._replace(mask=self.data.mask & cells))
+
+
+def further_regressors(panel: Panel, family: Family | None) -> list[Array]:
+    """Those of each of the family's further indices, in its order."""
+    given, needed = panel.indices or {}, () if family is None else family.further_indices
+    if family is not None and family.shares_regressors and not given:
+        return [panel.X] * len(needed)
+    if set(given) != set(needed):
+        raise DataError(
+            f"The panel has regressors for the further indices {list(given)}, but the family "
+            f"needs {list(needed)}. Pass them as jp.Panel(indices=)."
+        )
+    return [given[name] for name in needed]
 
 
 def check_panel(panel: object) -> None:

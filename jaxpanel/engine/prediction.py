@@ -1,5 +1,7 @@
 """A prediction as a function of a row's indices, and its partial effects by autodiff."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.programs import compiled
-from jaxpanel.families.base import Family
+from jaxpanel.families.base import Family, Predict
 from jaxpanel.families.effects import NORMAL_EFFECTS
 from jaxpanel.families.parameters import Parameter, unflatten
 from jaxpanel.families.unit_density import Conjugate
@@ -36,6 +38,10 @@ class Prediction(eqx.Module):
         """Whether a change in an index has the same effect at any value of it."""
         return True
 
+    def by_level(self) -> dict[Any, "Prediction"]:
+        """The function for each level of the outcome; or itself, under the label None."""
+        return {None: self}
+
     def __call__(self, row: Row, ancillary: Array) -> Array:
         return row.indices[0] + row.effect
 
@@ -61,12 +67,14 @@ class Response(Prediction):
     """One `kind` of a family's predictions, at the row's effect or averaged over a random one.
 
     `effect` is None, a conjugate density, or the nodes of a trapezoid rule for a normal effect.
+    If the kind has a value for each level of the outcome, `level` is the position of one.
     """
 
     family: Family
     kind: str = eqx.field(static=True)
     declared: tuple[tuple[str, Parameter], ...] = eqx.field(static=True)
     effect: Conjugate | np.ndarray | None = None
+    level: Array = None
 
     @classmethod
     def of(cls, likelihood: Likelihood, kind: str = "mean", effect: Any = None) -> "Response":
@@ -74,17 +82,29 @@ class Response(Prediction):
 
     @property
     def linear(self) -> bool:
-        return self.kind in ("linear", "latent")
+        return self.kind in ("linear", "latent") or self.family.is_least_squares()
+
+    def by_level(self) -> dict[Any, "Prediction"]:
+        if self.kind not in self.family.level_predictions():
+            return super().by_level()
+        labels = enumerate(self.family.levels)  # type: ignore[attr-defined]
+        return {label: dataclasses.replace(self, level=np.asarray(j)) for j, label in labels}
 
     def __call__(self, row: Row, ancillary: Array) -> Array:
-        return self.at_index(row.indices[0] + row.effect, ancillary)
+        return self.at_index(row.indices[0] + row.effect, ancillary, *row.indices[1:])
 
-    def at_index(self, eta: Array, ancillary: Array) -> Array:
-        if self.kind == "linear":
+    def at_index(self, eta: Array, ancillary: Array, *further: Array) -> Array:
+        family = self.family
+        if self.level is not None:
+            predict: Predict = functools.partial(family.level_predictions()[self.kind], self.level)
+        elif self.kind == "linear":
             return eta
-        predict = {"mean": self.family.mean, **self.family.predictions()}[self.kind]
+        else:
+            predict = {"mean": family.mean, **family.predictions()}[self.kind]
         named = unflatten(dict(self.declared), ancillary)
-        own = own_parameters(self.family, named)
+        own = own_parameters(
+            family, named | dict(zip(family.further_indices, further, strict=True))
+        )
         if self.effect is None:
             return 1.0 * predict(eta, own)
         if isinstance(self.effect, Conjugate):

@@ -7,8 +7,8 @@ import numpy as np
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.families.base import ResidualScales
-from jaxpanel.families.parameters import to_raw
-from jaxpanel.numerics.backend import Array, namespace
+from jaxpanel.families.parameters import Ancillary, to_raw
+from jaxpanel.numerics.backend import Array, namespace, total_of
 from jaxpanel.numerics.linalg import gram
 
 
@@ -16,8 +16,12 @@ def starting_values(
     likelihood: Likelihood,
     batches: Sequence[UnitBatch],
     rough_index: Callable[[Array], Array | None] | None = None,
+    further: int = 0,
 ) -> Array:
-    """A `raw` vector for batches whose columns are orthogonal with mean square one, or zero."""
+    """A `raw` vector for batches whose columns are orthogonal with mean square one, or zero.
+
+    `further` chooses among the family's starts for its further indices.
+    """
     xp = namespace(batches)
     rough_index = rough_index or likelihood.family.rough_index
     roughs = [rough_index(batch.data.y) for batch in batches]
@@ -27,14 +31,19 @@ def starting_values(
     ]
     pairs = list(zip(targets, batches, strict=True))
     rows = xp.maximum(sum(batch.data.mask.sum() for batch in batches), 1)
-    slopes = sum(gram(batch.X, target[None])[:, 0] for target, batch in pairs) / rows
-    slopes = slopes * (np.arange(len(slopes)) < batches[0].spans[0].stop)
+    leading = sum(gram(b.X[b.spans[0]], target[None])[:, 0] for target, b in pairs) / rows
+    slopes = xp.concatenate(
+        [leading, *(own / rows for own in _further(likelihood, batches, further))]
+    )
     if roughs[0] is None or not likelihood.ancillary:
-        return xp.concatenate([slopes, to_raw(likelihood.ancillary, {})])
+        guess = _from_shares(likelihood, batches)
+        return xp.concatenate([slopes, to_raw(likelihood.ancillary, guess)])
 
     squares = between = 0.0
     for target, batch in pairs:
-        residual = xp.where(batch.data.mask, target - xp.einsum("k,ktn->tn", slopes, batch.X), 0.0)
+        residual = xp.where(
+            batch.data.mask, target - xp.einsum("k,ktn->tn", leading, batch.X[batch.spans[0]]), 0.0
+        )
         squares += xp.sum(residual**2)
         between += xp.sum(residual.sum(axis=0) ** 2 / xp.maximum(batch.data.rows, 1))
     squares = xp.where(squares > 0, squares, 1.0)
@@ -42,3 +51,26 @@ def starting_values(
     parts = (xp.maximum(part, squares / 25) for part in (squares, between, squares - between))
     scales = ResidualScales(*(xp.sqrt(part / rows) for part in parts))
     return xp.concatenate([slopes, to_raw(likelihood.ancillary, likelihood.guess(scales))])
+
+
+def _further(likelihood: Likelihood, batches: Sequence[UnitBatch], choice: int) -> list[Array]:
+    """For each further index, the products of its columns with its rough values."""
+    family, first = likelihood.family, batches[0]
+    pairs = [(family.rough_further(batch.data.y)[choice], batch) for batch in batches]
+    return [
+        sum(gram(b.X[own], (rough.get(name, 0.0) * b.data.mask)[None])[:, 0] for rough, b in pairs)
+        for (name, _), own in zip(first.further, first.spans[1:], strict=True)
+    ]
+
+
+def _from_shares(likelihood: Likelihood, batches: Sequence[UnitBatch]) -> Ancillary:
+    """What the outcomes' shares suggest. Cuts follow the mean of the offset."""
+    xp, family = namespace(batches), likelihood.family
+    if family.support is None or not likelihood.ancillary:
+        return {}
+    values = np.array(family.support)[:, None, None]
+    counts = total_of([xp.sum((b.data.y == values) & b.data.mask, axis=(1, 2)) for b in batches])
+    rows = xp.maximum(counts.sum(), 1)
+    offset = sum(batch.data.sum(batch.offset).sum() for batch in batches) / rows
+    guess = family.guess_from_shares(counts / rows)
+    return {name: v + offset * family.ancillary[name].is_location for name, v in guess.items()}

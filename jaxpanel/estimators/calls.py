@@ -1,5 +1,6 @@
-"""`fit`, and its forms for the built-in families."""
+"""`fit`, which takes any family to a data frame."""
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 from jaxpanel import families
@@ -9,18 +10,30 @@ from jaxpanel.estimators.conditional.arrays import Conditional
 from jaxpanel.estimators.conditional.call import fit_conditional
 from jaxpanel.estimators.fixed.call import fit_fixed
 from jaxpanel.estimators.likelihood.options import FitOptions, Options, spelled_out
-from jaxpanel.estimators.likelihood.problem import read_problem
+from jaxpanel.estimators.likelihood.problem import FewerLevels, read_problem
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.estimators.pooled.call import fit_pooled
 from jaxpanel.estimators.random.arrays import RandomEffects
 from jaxpanel.estimators.random.call import fit_random
 from jaxpanel.estimators.random.em.call import em_settings
-from jaxpanel.families.base import Family, check_family_type, check_one_index
-from jaxpanel.families.trials import check_traceable
+from jaxpanel.families.base import Family
+from jaxpanel.families.requirements import (
+    check_effects,
+    check_is_family,
+    check_one_index,
+    check_usable,
+)
 
 
 @spelled_out(FitOptions)
-def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) -> PanelResult:
+def fit(
+    family: Family,
+    formula: str,
+    data: Any,
+    *,
+    indices: Mapping[str, str] | None = None,
+    **options: Unpack[FitOptions],
+) -> PanelResult:
     """Fit any family to a panel by maximum likelihood.
 
     Parameters
@@ -33,6 +46,9 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
         and `time`. It runs as Python code, so never take one from an untrusted source.
     data : DataFrame
         Or a Polars frame, or a dict of arrays. It is never changed.
+    indices : dict, optional
+        The right-hand side of each of the family's `further_indices`, as in {"scale": "z1 + z2"}.
+        One that is left out has an intercept alone.
 
     Other Parameters
     ----------------
@@ -60,11 +76,18 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
         outcomes. The default is 1 if the formula has a `lag` of the outcome, else 0.
     cov : {"oim", "robust", "hetero", "cluster", "bootstrap"}
         "hetero" is by row. So is "robust" in a pooled fit, and else it is by unit. The default is
-        "cluster" for a pooled fit with an entity and for conditional or fixed Poisson, else "oim".
+        "cluster" for a pooled fit with an entity, for conditional or fixed Poisson and for a
+        quasi-likelihood, else "oim".
     cluster : str or list of str
         Columns, or combinations such as "a^b". By default the entity, or the first absorbed term.
     weights, offset, exposure : str
         Columns. `exposure` enters as its logarithm.
+    trials : str
+        For a binary link: the column of trials, of which the outcome counts the successes.
+    fractional : bool
+        For a binary link: the outcome is a share, and only its mean is modelled.
+    inflate, hurdle : str
+        For a count: the right-hand side of a logit for an excess zero, or for any zero.
     weight_type : {"frequency", "sampling"}
         Frequency weights are whole numbers that repeat a row or a unit. Sampling weights imply a
         sandwich covariance. Weights may vary within a unit in a pooled or fixed-effects fit.
@@ -87,77 +110,52 @@ def fit(family: Family, formula: str, data: Any, **options: Unpack[FitOptions]) 
     >>> fit.params.round(3).to_dict()
     {'Intercept': -1.111, 'educ': -0.009, 'married': 0.196}
     """
-    check_family_type(family)
-    check_one_index(family, "A data-frame call")
-    if not family.finite_tails:
-        check_traceable(family)
+    check_is_family(family)
     formula, absorbed = split_absorbed(formula)
     chosen = Options.absorbing(options, absorbed)
-    if chosen.exposure is not None and not family.takes_exposure:
-        raise OptionError(f"exposure scales a count. In a {family.name} model, use offset=.")
-    # A combination that does not exist is refused before the data are read.
-    if chosen.effects == "conditional":
-        Conditional(family, chosen.trend)
-    if chosen.effects == "random":
-        RandomEffects(family, distribution=chosen.distribution)
-        em_settings(family, chosen)
-    problem = read_problem(family, formula, data, chosen)
+    family, indices = _extended(family, chosen, indices)
+    # A combination that does not exist is refused before the data are read, where it can be.
+    check_effects(family, chosen.effects)
+    if not isinstance(family, families.Categorical):
+        check_usable(family)
+        _check_model(family, chosen)
+    problem = read_problem(family, formula, data, chosen, indices)
+    _check_model(problem.family, chosen)
     fitters = {"random": fit_random, "conditional": fit_conditional, "fixed": fit_fixed}
-    return fitters.get(chosen.effects, fit_pooled)(problem)
+    while True:
+        try:
+            return fitters.get(chosen.effects, fit_pooled)(problem)
+        except FewerLevels as fewer:
+            (problem,) = fewer.args
 
 
-@spelled_out(FitOptions)
-def logit(formula: str, data: Any, **options: Unpack[FitOptions]) -> PanelResult:
-    """Logit for a binary outcome, as Stata's `xtlogit`. `fit` describes the options.
-
-    The outcome may be 0/1, True/False, or text or a categorical with two levels.
-
-    >>> df = jp.datasets.load("wagepan")
-    >>> formula = "union ~ educ + black + hisp + exper + married"
-    >>> fit = jp.logit(formula, df, entity="nr", effects="random")
-    >>> print(f"{fit.loglik:.3f} {fit.params['sigma_u']:.4f}")
-    -1660.738 3.0218
-    """
-    return fit(families.Logit(), formula, data, **options)
-
-
-@spelled_out(FitOptions)
-def probit(formula: str, data: Any, **options: Unpack[FitOptions]) -> PanelResult:
-    """Probit for a binary outcome, as Stata's `xtprobit`. `fit` describes the options."""
-    return fit(families.Probit(), formula, data, **options)
+def _extended(family: Family, options: Options, indices: Any) -> tuple[Family, Any]:
+    """The family that the options make of this one, and the formulas of its further indices."""
+    if options.trials is not None and not family.has_trials:
+        family = families.Binomial(family)
+    if options.fractional and not family.is_quasi:
+        family = families.Fractional(family)
+    for name, kind in (("inflate", families.ZeroInflated), ("hurdle", families.Hurdle)):
+        if (text := getattr(options, name)) is not None:
+            if indices is not None:
+                raise OptionError(f"Give {name}= or indices=, not both.")
+            family, indices = family if isinstance(family, kind) else kind(family), {name: text}
+    if family.has_trials and options.trials is None:
+        raise OptionError(f"The {family.name} model needs trials=, the column of trials.")
+    return family, indices
 
 
-@spelled_out(FitOptions)
-def poisson(formula: str, data: Any, **options: Unpack[FitOptions]) -> PanelResult:
-    """Poisson for counts, as Stata's `xtpoisson`. `fit` describes the options.
-
-    Pooled, conditional and fixed-effects fits take any outcome that is not negative. A random
-    effect is normal unless `distribution="gamma"`, which is Stata's default.
-    """
-    return fit(families.Poisson(), formula, data, **options)
-
-
-@spelled_out(FitOptions)
-def negbin(formula: str, data: Any, **options: Unpack[FitOptions]) -> PanelResult:
-    """Negative binomial for overdispersed counts. `fit` describes the options.
-
-    Pooled and normal random-effects fits are NB2, with variance λ + alpha·λ². Stata's `xtnbreg`
-    models are `effects="random", distribution="beta"` and `effects="conditional"`.
-    """
-    return fit(families.NegativeBinomial(), formula, data, **options)
-
-
-@spelled_out(FitOptions)
-def tobit(
-    formula: str,
-    data: Any,
-    *,
-    left: float | None = 0,
-    right: float | None = None,
-    **options: Unpack[FitOptions],
-) -> PanelResult:
-    """Tobit for a censored outcome, as Stata's `xttobit`. `fit` describes the other options.
-
-    `left` and `right` are the censoring limits; None means no limit on that side.
-    """
-    return fit(families.Tobit(left, right), formula, data, **options)
+def _check_model(family: Family, options: Options) -> None:
+    if options.exposure is not None and not family.takes_exposure:
+        raise OptionError(f"exposure scales a count. In a {family.name} model, use offset=.")
+    if options.offset is not None and family.shares_regressors:
+        raise OptionError(
+            f"No one index of a {family.name} model could take offset=. Leave it out."
+        )
+    if options.effects == "conditional":
+        Conditional(family, options.trend)
+    if options.effects == "fixed":
+        check_one_index(family, "A fixed-effects fit", "effects='random' with mundlak=True")
+    if options.effects == "random":
+        RandomEffects(family, distribution=options.distribution)
+        em_settings(family, options)

@@ -63,7 +63,7 @@ def hausman(
     notes = Notes()
     consistent._check_consistent(notes)
     notes.append("The test uses the oim covariances, as it assumes the second fit to be efficient.")
-    shared = set(efficient._coefficients.slopes) - {"Intercept"}
+    shared = set(efficient._coefficients.regressors)
     names = [name for name in consistent._coefficients.slopes if name in shared]
     if not names:
         raise OptionError("The two fits have no slope in common.")
@@ -139,6 +139,8 @@ def _check_comparable(test: str, *fits: PanelResult) -> None:
         raise OptionError(f"{test} needs two fits that converged.")
     if not all(fit._design.frequencies for fit in fits):
         raise OptionError(f"{test} is not valid under sampling weights. Use a Wald test.")
+    if any(fit._fit.likelihood.is_quasi for fit in fits):
+        raise OptionError(f"{test} is not valid for a quasi-likelihood. Use a Wald test.")
     if any(fit._design.outcome.fractional for fit in fits):
         raise OptionError(f"{test} is not valid for outcomes with fractions. Use a Wald test.")
 
@@ -187,7 +189,8 @@ def _row_keys(test: str, first: Sample, second: Sample) -> Keys:
 
 def _nests(small: PanelResult, large: PanelResult, keys: Keys) -> bool:
     inner, outer = small._fit.likelihood, large._fit.likelihood
-    counts = isinstance(small.family, type(large.family.without_dispersion()))
+    simpler = large.family.without_dispersion()
+    counts = isinstance(small.family, type(simpler)) and vars(small.family) == vars(simpler)
     if not (small.family == large.family or (counts and small.effects != "conditional")):
         return False
     adds_effect = (small.effects, large.effects) == ("pooled", "random")
@@ -197,7 +200,14 @@ def _nests(small: PanelResult, large: PanelResult, keys: Keys) -> bool:
         return False
     # Names do not settle it: a line nests in a spline, and one name may hold two columns.
     first, second = small._design, large._design
-    narrow, wide = (design.X[design.used][:, design.kept] for design in (first, second))
+    (narrow, *narrower), (wide, *wider) = (
+        [design.X[design.used][:, own] for own in design.index_columns]
+        for design in (first, second)
+    )
+    if not all(_spans(*pair, keys) for pair in zip(wider, narrower, strict=True)):
+        return False
+    if second.centred:
+        wide = np.column_stack([np.ones(len(wide)), wide])
     gap = first.sample.offset[first.used] - _paired(second.sample.offset[second.used], keys[::-1])
     if not np.allclose(gap, 0):
         narrow = np.column_stack([narrow, gap])

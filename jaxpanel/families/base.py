@@ -11,7 +11,8 @@ import numpy as np
 
 import jaxpanel.families.trials as trials
 from jaxpanel.errors import Notes, OptionError, listing
-from jaxpanel.families.parameters import Ancillary, Declared, Parameter
+from jaxpanel.families.outcomes import TRIALS
+from jaxpanel.families.parameters import Ancillary, Declared
 from jaxpanel.families.unit_density import SufficientSums, UnitDensity
 from jaxpanel.families.vectorized import log_probs
 from jaxpanel.numerics.backend import Array, namespace
@@ -19,6 +20,16 @@ from jaxpanel.numerics.implicit import stop_gradient
 
 _PROBES = 256
 Predict = Callable[[Array, Ancillary], Array]
+#: The same for one level of the outcome, whose position comes first.
+PredictLevel = Callable[[Array, Array, Ancillary], Array]
+
+
+class OutcomeRule(NamedTuple):
+    """Which outcomes are `allowed`, the end of "The outcome must ...", and the remedy."""
+
+    allowed: Array
+    need: str
+    fix: str
 
 
 class ResidualScales(NamedTuple):
@@ -37,13 +48,15 @@ class Family(eqx.Module):
     Attributes
     ----------
     ancillary : dict
-        Further parameters by name, each a `Positive` or a `Real`.
+        Further parameters by name, each a `Positive`, a `Real` or an `Increasing`.
     support : tuple or None
         The outcome's values, if they are finitely many. This gives `mean`, `sample`, exact
         expectations, and the rules for perfect prediction.
     further_indices : tuple of str
         Indices beside `eta`, each with its own regressors. `log_prob` finds their values for the
         observation in `ancillary`, under these names.
+    no_intercept : tuple of str
+        Those of the further indices whose intercept would not be identified, and is left out.
 
     Examples
     --------
@@ -58,6 +71,15 @@ class Family(eqx.Module):
     ancillary: ClassVar[Declared] = {}
     support: ClassVar[tuple[float, ...] | None] = None
     further_indices: ClassVar[tuple[str, ...]] = ()
+    no_intercept: ClassVar[tuple[str, ...]] = ()
+    #: Every index has the regressors of the first.
+    shares_regressors: ClassVar[bool] = False
+    #: The outcome is a share of the trials that `log_prob` finds in `ancillary`.
+    has_trials: ClassVar[bool] = False
+    #: `log_prob` is not the outcome's density, and only the mean is taken to be right.
+    is_quasi: ClassVar[bool] = False
+    #: A row that its own fixed effect fits exactly stays in the sample.
+    keeps_singletons: ClassVar[bool] = False
     #: The outcome is a count.
     counts: ClassVar[bool] = False
     #: `log_prob` is concave in `eta`, so a unit's posterior has one mode.
@@ -71,8 +93,9 @@ class Family(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # The declaration is about one `log_prob`, and does not pass to another.
-        nearest = next(vars(c) for c in cls.__mro__ if {"log_prob", "finite_tails"} & set(vars(c)))
+        # The declaration is about one density, and does not pass to another.
+        members = {"log_prob", "log_between", "finite_tails"}
+        nearest = next(vars(c) for c in cls.__mro__ if members & set(vars(c)))
         if "finite_tails" not in nearest:
             cls.finite_tails = False
 
@@ -84,6 +107,25 @@ class Family(eqx.Module):
     def name(self) -> str:
         """The family's name in summaries and messages."""
         return type(self).__name__
+
+    @property
+    def index_names(self) -> tuple[str, ...]:
+        """What each index puts before the names of its terms, starting with `eta`."""
+        return "", *self.further_indices
+
+    @property
+    def row_values(self) -> tuple[str, ...]:
+        """The entries of `ancillary` that differ from row to row."""
+        return *self.further_indices, *[TRIALS] * self.has_trials
+
+    @property
+    def has_cuts(self) -> bool:
+        """Whether ancillary parameters take the place of the intercept."""
+        return any(kind.is_location for kind in self.ancillary.values())
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the summary, by their label."""
+        return []
 
     def mean(self, eta: Array, ancillary: Ancillary) -> Array:
         """E[y], for predictions and margins."""
@@ -98,6 +140,27 @@ class Family(eqx.Module):
     def predictions(self) -> dict[str, Predict]:
         """What `predict(kind=...)` offers beside the linear index."""
         return {"mean": self.mean}
+
+    def level_predictions(self) -> dict[str, PredictLevel]:
+        """The kinds of prediction that have a value for each level of the outcome."""
+        return {}
+
+    def instead_of(self, effects: str) -> str | None:
+        """The nearest model to use, if the family has none with these `effects`."""
+        return None
+
+    def outcome_rule(self, y: Array) -> OutcomeRule:
+        """Which of these outcomes, in a NumPy or JAX array, the family can have."""
+        if self.support is not None:
+            need = f"take only the values {listing(self.support, 10)}"
+            return OutcomeRule(namespace(y).isin(y, np.array(self.support)), need, "Recode it.")
+        if self.counts:
+            return OutcomeRule(y >= 0, "be a count", "Recode missing-value codes as NaN.")
+        return OutcomeRule(y >= -np.inf, "be a number", "Remove those rows.")
+
+    def refusal(self, y: np.ndarray) -> str | None:
+        """Why a sample with these outcomes has no maximum, to follow "The outcome y"."""
+        return None
 
     def extremes(self, y: Array) -> Array:
         """+1 where `eta` → ∞ makes `y` certain, −1 where `eta` → −∞ does, else 0.
@@ -148,7 +211,7 @@ class Family(eqx.Module):
         A formula such as y·log(p) + (1 − y)·log(1 − p) fails once p rounds to 0 or 1, which outer
         quadrature nodes reach. Just short of that, the outcome is already certain to rounding.
         """
-        if self.finite_tails or self.ancillary or self.further_indices or self.counts:
+        if self.finite_tails or self.ancillary or self.row_values or self.counts:
             return eta
         return jnp.clip(eta, *trials.finite_range(self))
 
@@ -170,6 +233,14 @@ class Family(eqx.Module):
         """Whether estimating a unit's intercept gives the conditional estimates, without bias."""
         return False
 
+    def is_least_squares(self) -> bool:
+        """Whether the slopes are those of least squares, which fixed effects do not bias."""
+        return False
+
+    def without_further(self) -> "Family | None":
+        """The family that is left as the further indices go to −∞, if there is one."""
+        return None
+
     def without_dispersion(self) -> "Family | None":
         """The family that is left when an ancillary variance is zero, if there is one."""
         return None
@@ -185,6 +256,19 @@ class Family(eqx.Module):
     def rough_index(self, y: Array) -> Array | None:
         """Outcomes (a NumPy or JAX array) on the scale of `eta`, to regress for a start."""
         return None
+
+    def rough_further(self, y: Array) -> list[Ancillary]:
+        """The same for the further indices. A fit tries each start, and keeps the best maximum."""
+        return [{}]
+
+    def index_scale(self, y: Array) -> Array:
+        """For each unit, whose rows run down `y`, a move of the index that is large, not absurd."""
+        bounded = self.support is not None or self.counts
+        return 1.0 if bounded else 1 + abs(y).max(axis=0)
+
+    def guess_from_shares(self, shares: Array) -> Ancillary:
+        """Starting ancillary values, given the share of each outcome in the `support`."""
+        return {}
 
     def guess(self, spread: Array) -> Ancillary:
         """Starting ancillary values, given the residual spread of `rough_index`."""
@@ -235,33 +319,3 @@ def typical_count(y: Array) -> Array:
     xp = namespace(y)
     mean = xp.fmax(y, 0.0).sum() / xp.maximum(xp.count_nonzero(y > 0), 1)
     return xp.where((mean > 0) & (mean < 1), mean, 1.0)
-
-
-def possible(family: Family, y: Array) -> Array:
-    """Whether each outcome lies in the support that the family declares."""
-    if family.support is not None:
-        return jnp.any(y[..., None] == np.asarray(family.support), axis=-1)
-    return y >= (0.0 if family.counts else -np.inf)
-
-
-def check_family_type(family: object) -> None:
-    """Refuse anything but an instance of `Family`."""
-    if isinstance(family, type) and issubclass(family, Family):
-        raise OptionError(f"Pass an instance of the family, {family.__name__}(), not the class.")
-    if not isinstance(family, Family):
-        raise OptionError(
-            f"The family must be a jp.Family, such as jp.families.Logit(), not {family!r}."
-        )
-    if not all(isinstance(kind, Parameter) for kind in family.ancillary.values()):
-        raise OptionError(
-            f"Declare each ancillary parameter of {family.name} as jp.Positive(start=...) or "
-            f"jp.Real(start=...); got {dict(family.ancillary)!r}."
-        )
-
-
-def check_one_index(family: Family, what: str) -> None:
-    if family.further_indices:
-        raise OptionError(
-            f"{what} takes a family with one index, but {family.name} also has "
-            f"{listing(family.further_indices)}. Fit it on arrays, with jp.Panel(indices=)."
-        )

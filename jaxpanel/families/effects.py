@@ -45,6 +45,8 @@ class Effects:
         """`parameters`, then a family's `own`."""
         for name in self.parameters.keys() & own.keys():
             raise OptionError(f"{name!r} names the random effect; rename it in {family}.")
+        if self.absorbed:
+            own = {name: kind.beside_fixed_effects() for name, kind in own.items()}
         return {**self.parameters, **own}
 
     def basis(self, time: Array, centre: Array, half_range: Array) -> Array:

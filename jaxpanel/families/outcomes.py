@@ -1,19 +1,29 @@
 """The outcomes of a batch of units."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxpanel.numerics.backend import Array, namespace
+
+#: The name under which a binomial family finds its row's trials among the ancillary values.
+TRIALS = "trials"
 
 
 class Outcomes(NamedTuple):
     """The outcomes of N units, each field (T, N). Cells outside `mask` hold harmless values.
 
     Units come last because compiled loops are vectorised along the last axis, and T is short.
+    If there are `trials`, y is the share of them that succeed.
     """
 
     y: Array
     mask: Array
     time: Array
+    trials: Array = None
+
+    def beside(self, ancillary: Mapping[str, Array]) -> Mapping[str, Array]:
+        """`ancillary` with any trials, as the family takes it."""
+        return ancillary if self.trials is None else {**ancillary, TRIALS: self.trials}
 
     @property
     def rows(self) -> Array:

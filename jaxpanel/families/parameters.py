@@ -7,9 +7,10 @@ import math
 from collections.abc import Mapping
 from typing import ClassVar
 
+import jax
 import numpy as np
 
-from jaxpanel.errors import OptionError
+from jaxpanel.errors import OptionError, check_count
 from jaxpanel.numerics.backend import Array, namespace
 
 #: Ancillary parameters by name, on their natural scale.
@@ -34,8 +35,12 @@ class Parameter(abc.ABC):
     bounded: ClassVar[bool] = True
     #: Whether zero is a regular maximum. It is then stationary, so a fit must not start there.
     reaches_zero: ClassVar[bool] = False
+    #: Whether it is compared with the index, so that it takes the place of an intercept.
+    is_location: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count("size", self.size)
         if not math.isfinite(self.start) or (self.bounded and self.start <= 0):
             need = "a positive" if self.bounded else "a finite"
             raise OptionError(f"{type(self).__name__} needs {need} start, not {self.start!r}.")
@@ -43,6 +48,14 @@ class Parameter(abc.ABC):
     @property
     def initial(self) -> Array:
         return np.full(self.size or (), self.start, float)
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which entries are estimated."""
+        return np.ones(self.size or 1, bool)
+
+    def beside_fixed_effects(self) -> "Parameter":
+        return self
 
     @abc.abstractmethod
     def natural(self, raw: Array) -> Array: ...
@@ -78,6 +91,10 @@ class Increasing(Real):
 
     max_step = 2.0
 
+    def __post_init__(self) -> None:
+        check_count("The size of an Increasing", self.size)
+        super().__post_init__()
+
     @property
     def initial(self) -> Array:
         return self.start + np.arange(self.size or 0.0)
@@ -89,6 +106,47 @@ class Increasing(Real):
     def raw(self, natural: Array) -> Array:
         xp = namespace(natural)
         return xp.concatenate([natural[:1], xp.log(xp.diff(natural, axis=0))])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cuts(Increasing):
+    """The thresholds of an ordered outcome. If they are `anchored`, the first is held at zero.
+
+    If they are `paired`, a row's density reads them only through `around`. It then needs
+    derivatives in two cuts, however many there are.
+    """
+
+    paired: bool = False
+    anchored: bool = False
+    is_location: ClassVar[bool] = True
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.arange(self.size or 1) >= self.anchored
+
+    def beside_fixed_effects(self) -> "Cuts":
+        return dataclasses.replace(self, anchored=True)
+
+    def raw(self, natural: Array) -> Array:
+        return super().raw(natural - natural[0] if self.anchored else natural)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bracket:
+    """The two cuts around each row's level."""
+
+    low: Array
+    high: Array
+
+
+def around(y: Array, cuts: Array) -> Bracket:
+    """Those of the levels `y`, unless `cuts` already are. An end level has one, and a stand-in."""
+    if isinstance(cuts, Bracket):
+        return cuts
+    xp = namespace(y, cuts)
+    edges = xp.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1])
+    return Bracket(*(own.take(y.astype(int), mode="clip") for own in (edges[:-1], edges[1:])))
 
 
 class Positive(Parameter):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.errors import OptionError
+from jaxpanel.families.outcomes import TRIALS
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.vectorized import log_probs
 from jaxpanel.numerics.backend import Array
@@ -22,14 +23,15 @@ _FAR = np.array([30.0, 1e3, 1e9]) * 1.0123456789
 _PLAUSIBLE = np.array([-0.7, 0.3])
 
 
-def _typical(family: "Family") -> Ancillary:
+def typical(family: "Family") -> Ancillary:
     """Valid ancillary values, for questions whose answer does not depend on them."""
     starts = {name: jnp.asarray(kind.initial) for name, kind in family.ancillary.items()}
-    return starts | dict.fromkeys(family.further_indices, jnp.zeros(()))
+    rows = dict.fromkeys(family.further_indices, jnp.zeros(()))
+    return starts | rows | ({TRIALS: jnp.asarray(5.0)} if family.has_trials else {})
 
 
 def _tried(family: "Family", y: Array, eta: Array) -> Array:
-    return log_probs(family, jnp.asarray(y), jnp.asarray(eta), _typical(family))
+    return log_probs(family, jnp.asarray(y), jnp.asarray(eta), typical(family))
 
 
 @eqx.filter_jit
@@ -76,7 +78,7 @@ def finite_range(family: "Family") -> tuple[Array, Array]:
 def check_traceable(family: "Family") -> None:
     """Refuse a `log_prob` that JAX cannot compile, or that is not one number."""
     try:
-        value = jax.eval_shape(lambda y, eta: family.log_prob(y, eta, _typical(family)), 0.0, 0.0)
+        value = jax.eval_shape(lambda y, eta: family.log_prob(y, eta, typical(family)), 0.0, 0.0)
     except jax.errors.JAXTypeError as error:
         raise OptionError(
             f"{family.name}.log_prob cannot be compiled. Use jax.numpy in place of numpy, math and "

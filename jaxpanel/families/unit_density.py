@@ -26,8 +26,12 @@ class UnitDensity(eqx.Module):
     effects: ClassVar[Effects] = NO_EFFECTS
     #: What a user should know about any fit of it.
     caveat: ClassVar[str] = ""
+    #: What the summary calls it, if it is not simply the conditional density.
+    method: ClassVar[str] = ""
     #: Why a unit may carry no information, to complete "units whose ...".
     uninformative: ClassVar[str] = ""
+    #: It is a sum of overlapping log-densities, so only a sandwich gives its covariance.
+    is_quasi: ClassVar[bool] = False
     #: False if the density has no `terms`; `combine` then receives `eta` in place of the sums.
     additive: ClassVar[bool] = True
 

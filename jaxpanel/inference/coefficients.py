@@ -64,6 +64,11 @@ class Coefficients:
     def slopes(self) -> list[str]:
         return list(self.names[: len(self.names) - self.ancillary])
 
+    @property
+    def regressors(self) -> list[str]:
+        """The slopes, less the intercept of each index."""
+        return [name for name in self.slopes if name.rpartition(":")[2] != "Intercept"]
+
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         index = pd.Index(list(self.names), name="term")
         table = _columns(self.values, np.diagonal(self.cov), level)

@@ -30,18 +30,19 @@ class Margins:
 
     If the prediction is not `linear`, it must be estimable itself in the `checked` rows. A
     variable that is constant within the levels of an absorbed term has a row only if it is named.
+    There are `averages` for each level of the outcome, or one under the label None.
     """
 
     mover: Mover
     weights: np.ndarray
-    average: Averaging
+    averages: Mapping[Any, Averaging]
     estimable: Estimable
     linear: bool
     checked: np.ndarray
     label: str
 
     def table(self, variables: Names, at: At, by: Names, step: Step, level: float) -> pd.DataFrame:
-        """A row for each variable, combination of `at` values, and group."""
+        """A row for each variable, combination of `at` values, group, and level of the outcome."""
         mover, notes = self.mover, Notes()
         names = list(dict.fromkeys(mover.find(name).name for name in listed(variables)))
         if variables is None:
@@ -56,9 +57,13 @@ class Margins:
         keys, found = [], []
         for setting, move in self._moves(names, steps, grid, notes):
             for group, rows in groups.items():
-                keys.append((move.label, *(setting[name] for name in varied), *group))
-                found.append(self._estimate(move, self.weights * rows, notes))
-        levels = ["variable", *varied, *listed(by)]
+                weights = self.weights * rows
+                is_known = self._is_known(move, weights, notes)
+                for own, average in self.averages.items():
+                    outcome = [own] * (own is not None)
+                    keys.append((move.label, *(setting[n] for n in varied), *group, *outcome))
+                    found.append(average(move, weights) if is_known else (np.nan, np.nan))
+        levels = ["variable", *varied, *listed(by), *["level"] * (None not in self.averages)]
         index = pd.Index([key[0] for key in keys], name="variable")
         if len(levels) > 1:
             index = pd.MultiIndex.from_tuples(keys, names=levels)
@@ -86,7 +91,7 @@ class Margins:
     def _moves_in_sample(self, name: str) -> bool:
         return bool(self.mover.terms.slopes(self.mover.sample.frame, self.mover.find(name)).any())
 
-    def _estimate(self, move: Move, weights: np.ndarray, notes: Notes) -> tuple[float, float]:
+    def _is_known(self, move: Move, weights: np.ndarray, notes: Notes) -> bool:
         rows = weights > 0
         change = move.change.take(rows)
         if bad := int(np.sum(~np.isfinite(change.X.sum(axis=1) + change.offset + change.time))):
@@ -94,21 +99,21 @@ class Margins:
                 f"The margin of {move.label} is NaN: the derivative is infinite or undefined in "
                 f"{counted(bad, 'row')}. For the change from x to x + step, pass step=."
             )
-            return np.nan, np.nan
+            return False
         estimable, broken = self.estimable, self._broken(move, weights)
         if np.any(broken & ~estimable.redundant) or estimable.lacks(move.label.split("[T.")[0]):
             notes.caution(
                 f"The margin of {move.label} is NaN: it is not estimable, as it depends on the "
                 f"dropped {estimable.dropped(broken)}. With by= or at=, some groups may have one."
             )
-            return np.nan, np.nan
+            return False
         if broken.any():
             notes.caution(
                 f"The margins are those of the model without the collinear "
                 f"{estimable.dropped(estimable.redundant)}, whose effect they include. To choose "
                 "what is left out, remove it from the formula."
             )
-        return self.average(move, weights)
+        return True
 
     def _broken(self, move: Move, weights: np.ndarray) -> np.ndarray:
         if not self.estimable.names:

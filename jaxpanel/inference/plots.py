@@ -68,17 +68,40 @@ def _described(levels: Sequence[str], key: Any) -> str:
     return ", ".join([variable, *settings])
 
 
-def plot_margins(table: pd.DataFrame, ax: Any = None) -> Any:
-    """A table of margins: intervals by variable, or curves along an `at` or `by` variable."""
+def _plot_by_level(table: pd.DataFrame, label: str, ax: Any) -> Any:
+    """Each variable's margins in a colour of its own, along the levels of the outcome."""
+    ax, others = axes(ax), table.index.droplevel(table.index.nlevels - 1)
+    keys, levels = others.unique(), table.index.get_level_values(table.index.nlevels - 1).unique()
+    ax.axhline(0, color="0.7", linewidth=1)
+    for j, key in enumerate(keys):
+        own = table[others.isin([key])]
+        x = np.arange(len(levels)) + (j - (len(keys) - 1) / 2) * min(0.15, 0.7 / len(keys))
+        (line,) = ax.plot(x, own["estimate"], "o", label=literal(_described(others.names, key)))
+        ax.vlines(x, own["conf_low"], own["conf_high"], color=line.get_color())
+    ax.set_xticks(range(len(levels)), [literal(level) for level in levels])
+    ax.set(xlabel="Level of the outcome", ylabel=label)
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_margins(table: pd.DataFrame, ax: Any = None, by_level: bool = False) -> Any:
+    """A table of margins: intervals by variable, or curves along an `at` or `by` variable.
+
+    If it is `by_level`, its index ends with the levels of the outcome.
+    """
     label = f"Margin ({table.columns.name or 'mean'})"
     index = table.index
-    numeric = [j for j in range(1, index.nlevels) if index.levels[j].dtype.kind in "iuf"]
+    settings = range(1, index.nlevels - by_level)
+    numeric = [j for j in settings if index.levels[j].dtype.kind in "iuf"]
+    if by_level and not numeric:
+        return _plot_by_level(table, label, ax)
     if not numeric:
         labels = [_described(index.names, key) for key in index]
         return plot_intervals(table.set_axis(labels), label, ax)
-    ax, along = axes(ax), index.get_level_values(max(numeric, key=lambda j: len(index.levels[j])))
+    place = max(numeric, key=lambda j: len(index.levels[j]))
+    ax, along = axes(ax), index.get_level_values(place)
     ax.axhline(0, color="0.7", linewidth=1)
-    others = index.droplevel(along.name)
+    others = index.droplevel(place)
     for key in others.unique():
         rows = others.isin([key])
         plot_band(along[rows], table[rows], ax, _described(others.names, key))

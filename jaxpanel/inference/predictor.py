@@ -11,6 +11,7 @@ import pandas as pd
 from jaxpanel.data.absorbed import NONE_ABSORBED, Absorbed
 from jaxpanel.data.estimable import NO_ABSORBER, Estimable
 from jaxpanel.data.formulas.terms import Terms
+from jaxpanel.data.indices import indices_of
 from jaxpanel.data.moves import Inputs, Move, Mover
 from jaxpanel.data.mundlak import WithMeans
 from jaxpanel.data.roles import Roles
@@ -48,15 +49,18 @@ class Predictor:
     effect_of: Callable[[Rows], np.ndarray] | None = None
     #: Which rows of a matrix the fit dropped as perfectly predicted, and has already reported.
     decided: Callable[[np.ndarray], np.ndarray] | None = None
+    #: Whether cuts have taken the place of the intercept.
+    has_cuts: bool = False
+    #: Whether the function is to be multiplied by each row's trials.
+    per_trial: bool = False
 
-    def predict(self, data: Any) -> pd.Series:
+    def predict(self, data: Any) -> pd.Series | pd.DataFrame:
         sample = self.rows.sample
         rows = sample if data is None else self._read(data)
         X = self.X if data is None else self.terms.matrix(rows.frame)
         time = sample.periods_of(rows) if self.timed else np.zeros(len(rows))
         effect, absorber = self._effect(rows), NO_ABSORBER
         row = self._row(Inputs(X, rows.offset, time, X[:, :0]), effect)
-        values = self.function.values(row, self._split[-1])
         if not self.absorbed:
             estimable = self._estimable
         elif self.effect_of is None:  # what the effects absorb is set to zero with them
@@ -66,16 +70,29 @@ class Predictor:
         decided = np.zeros(len(rows), bool) if self.decided is None else self.decided(X)
         broken = estimable.broken(X, absorber) & (np.isfinite(effect) & ~decided)[:, None]
         lost = decided | estimable.lost(broken, announce=data is not None)
-        return rows.spread(np.where(lost, np.nan, values), self.label)
+        factors = np.where(lost, np.nan, self.factors(rows))
+        found = {
+            level: rows.spread(factors * function.values(row, self._split[-1]), self.label)
+            for level, function in self.function.by_level().items()
+        }
+        if None in found:
+            return found[None]
+        columns = pd.Index(list(found), name=sample.outcome.name)
+        return pd.DataFrame(np.column_stack(list(found.values())), rows.index, columns)
+
+    def factors(self, rows: Rows) -> np.ndarray:
+        """What multiplies the function in each row."""
+        return rows.trials if self.per_trial and rows.trials is not None else np.ones(len(rows))
 
     def margins(self) -> Margins:
         """Averages over the rows used, with each one's unit effect held fixed."""
         sample, effect = self.rows.sample, self._effect(self.rows.sample)
         uses_effects = self.effect_of is not None
         mover = Mover(sample, self.terms, self.periods, self.timed, self.absorbed, uses_effects)
-        weights, average = sample.weights * self.rows.used, functools.partial(self._average, effect)
+        weights, functions = sample.weights * self.rows.used, self.function.by_level().items()
+        averages = {key: functools.partial(self._average, own, effect) for key, own in functions}
         checked, linear = np.isfinite(effect), self.function.linear
-        return Margins(mover, weights, average, self._estimable, linear, checked, self.label)
+        return Margins(mover, weights, averages, self._estimable, linear, checked, self.label)
 
     @property
     def _split(self) -> list[np.ndarray]:
@@ -84,7 +101,19 @@ class Predictor:
     @property
     def _estimable(self) -> Estimable:
         kept = np.isin(np.arange(self.X.shape[1]), np.concatenate(self.columns))
-        return Estimable.of(self.X, self.terms.names, kept, self.rows.used, self.absorbed.absorber)
+        kept |= self.has_cuts & (np.array(self.terms.names, object) == "Intercept")
+        return Estimable.joined(
+            [
+                Estimable.of(
+                    self.X[:, own.start : own.stop],
+                    terms.names,
+                    kept[own],
+                    self.rows.used,
+                    self.absorbed.absorber,
+                )
+                for own, terms in indices_of(self.terms).items()
+            ]
+        )
 
     def _effect(self, rows: Rows) -> np.ndarray:
         return np.zeros(len(rows)) if self.effect_of is None else self.effect_of(rows)
@@ -92,10 +121,12 @@ class Predictor:
     def _read(self, data: Any) -> Rows:
         sample, roles = self.rows.sample, self.rows.sample.roles
         specs = tuple(term.spec for term in self.absorbed.terms if self.effect_of is not None)
-        by_unit = self.effect_of is not None or isinstance(self.terms, WithMeans)
+        leading, *_ = indices_of(self.terms).values()
+        by_unit = self.effect_of is not None or isinstance(leading.terms, WithMeans)
         by_unit = any(roles.entity in spec.factors for spec in specs) if specs else by_unit
         entity, time = roles.entity if by_unit else None, roles.time if self.timed else None
         needed = Roles(entity, time, offset=roles.offset, exposure=roles.exposure, absorbed=specs)
+        needed = needed._replace(trials=roles.trials if self.per_trial else None)
         return sample.read(data, self.terms.variables, needed)
 
     def _row(self, inputs: Inputs, effect: np.ndarray) -> Row:
@@ -107,14 +138,16 @@ class Predictor:
         indices[0] += inputs.offset
         return Row(indices, inputs.time, effect)
 
-    def _average(self, effect: np.ndarray, move: Move, weights: np.ndarray) -> tuple[float, float]:
+    def _average(
+        self, function: Prediction, effect: np.ndarray, move: Move, weights: np.ndarray
+    ) -> tuple[float, float]:
         rows = weights > 0
         (_, start, change, discrete), effect = move.take(rows), effect[rows]
-        value, by_start, by_change, by_ancillary = self.function.average_response(
+        value, by_start, by_change, by_ancillary = function.average_response(
             self._row(start, effect),
             self._row(change, 0 * effect),
             discrete,
-            weights[rows] / weights.sum(),
+            (weights * self.factors(self.rows.sample))[rows] / weights.sum(),
             self._split[-1],
         )
         by_slopes = by_start @ start.X + by_change @ change.X
@@ -128,17 +161,20 @@ class RegressionResult(Result):
 
     def predict(
         self, data: Any = None, *, kind: str = "mean", effect: str | None = None
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predictions on the index of `data`, by default the data of the fit.
 
         A row with missing values gets NaN. So does one that the data say nothing about, such as
-        an empty or perfectly predicted cell.
+        an empty or perfectly predicted cell. An ordered or multinomial fit gives a frame, with the
+        probability of each level.
 
         Parameters
         ----------
         kind : str
             "mean", or "linear" for the index. Tobit also has "latent", "censored" (its mean),
-            "truncated" and "uncensored" (the probability of lying between the limits). A
+            "truncated" and "uncensored" (the probability of lying between the limits). With
+            `trials`, "probability" is that of one success. With `inflate` or `hurdle`, "zero" is
+            P(y = 0), "rate" is exp(index), and "inflate" is the chance of an excess zero. A
             single-index fit has "mean" and "index". After `jp.iv`, new data need no instruments.
         effect : str, optional
             What to do with the unit effect. Random effects: "integrated" (default), "zero" or
@@ -164,7 +200,8 @@ class RegressionResult(Result):
 
         There is a row for each variable: a derivative through every term that uses it, or the
         change between its two values. A factor has a row for each level after its first. An effect
-        that the data do not determine is NaN, with a warning that says why.
+        that the data do not determine is NaN, with a warning that says why. For an ordered or
+        multinomial outcome, each of its levels has such rows.
 
         Parameters
         ----------
@@ -184,7 +221,9 @@ class RegressionResult(Result):
 
     def plot_margins(self, variables: Names = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw `margins(variables, **options)`, against the `at` variable if one has a list."""
-        return plot_margins(self.margins(variables, **options), ax)
+        table = self.margins(variables, **options)
+        function = self._predictor(options.get("kind", "mean"), options.get("effect")).function
+        return plot_margins(table, ax, None not in function.by_level())
 
     def _predictor(self, kind: str, effect: str | None) -> Predictor:
         raise NotImplementedError

@@ -62,11 +62,11 @@ class Result(Strict):
 
     @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * self._parameter_count
+        return -2 * self._criterion + 2 * self._parameter_count
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + math.log(self.nobs) * self._parameter_count
+        return -2 * self._criterion + math.log(self.nobs) * self._parameter_count
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per parameter: estimate, std_error, statistic, p_value, conf_low, conf_high."""
@@ -98,9 +98,8 @@ class Result(Strict):
 
     def plot_coefficients(self, ax: Any = None, level: float = 0.95) -> Any:
         """Draw the slopes with their intervals, and return the matplotlib axes."""
-        slopes = [name for name in self._coefficients.slopes if name != "Intercept"]
         label = f"Coefficient, with {level:.0%} interval"
-        return plot_intervals(self.tidy(level).loc[slopes], label, ax)
+        return plot_intervals(self.tidy(level).loc[self._coefficients.regressors], label, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -136,6 +135,11 @@ class Result(Strict):
         return pd.Index(list(self._coefficients.names), name="term")
 
     @property
+    def _criterion(self) -> float:
+        """The log-likelihood, if information criteria can rest on it."""
+        return self.loglik
+
+    @property
     def _parameter_count(self) -> int:
         return len(self._coefficients.names)
 
@@ -161,6 +165,6 @@ class Result(Strict):
 
     def __maketables_stat__(self, key: str) -> Any:
         stats: dict[str, Any] = {"N": self.nobs, "n_groups": self.ngroups, "se_type": self.cov_type}
-        if not math.isnan(self.loglik):
-            stats |= {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
+        criteria = {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
+        stats |= {name: value for name, value in criteria.items() if not math.isnan(value)}
         return stats.get(key)

@@ -43,13 +43,15 @@ def omitted_rows(
     rows: Array,
     repeats: Sequence[Array | None],
     X: np.ndarray | None = None,
+    singletons: bool = True,
 ) -> tuple[Array, Array]:
     """The kind of each of the `rows`, and a status. On the host, the columns `X` may separate too.
 
-    `repeats` says, for each grouping, how many rows of its level a row stands for.
+    `repeats` says, for each grouping, how many rows of its level a row stands for. Rows that a
+    level fits exactly are omitted only if `singletons` is true.
     """
     xp, first = namespace(absorber, side, rows), absorber.groupings[0]
-    kinds = by_level(absorber, side, rows, repeats)
+    kinds = by_level(absorber, side, rows, repeats, singletons)
     if X is None and len(absorber.groupings) == first.width == 1:
         return kinds, xp.asarray(0)
     left = rows & (kinds == KEPT)
@@ -58,7 +60,7 @@ def omitted_rows(
     def without_them() -> Array:
         alone = found if X is None else _separated(absorber, side, left, None)[0]
         marked = xp.where(found, xp.where(alone, BY_EFFECTS, BY_REGRESSORS), kinds)
-        return by_level(absorber, side, rows, repeats, marked.astype(np.int8))
+        return by_level(absorber, side, rows, repeats, singletons, marked.astype(np.int8))
 
     return branch(found.any(), without_them, kinds), status
 
@@ -68,6 +70,7 @@ def by_level(
     side: Array,
     rows: Array,
     repeats: Sequence[Array | None],
+    singletons: bool = True,
     kinds: Array = None,
 ) -> Array:
     """Mark constant levels and singletons, and then those that this leaves, until none is new."""
@@ -80,7 +83,9 @@ def by_level(
         for place, own in enumerate(absorber.groupings):
             weights = left if repeats[place] is None else left * repeats[place]
             size, pull = own.sum(weights), own.sum(sides, weights)
-            level = xp.where(_is_fitted_exactly(own, weights, size), singleton(place), KEPT)
+            level = xp.where(
+                singletons & _is_fitted_exactly(own, weights, size), singleton(place), KEPT
+            )
             level = xp.where(abs(pull) == size, constant(place), level) * (size > 0)
             marked = functools.partial(_marked, own, level.astype(np.int8), kinds, left)
             (kinds, left), changed = (

@@ -110,6 +110,20 @@ def _log_expit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return log_expit(*primals), _logistic_tails(*primals)[1] * tangents[0]
 
 
+def log1mexp(x: Array) -> Array:
+    """log(1 − exp(x)) for x < 0, accurate at both ends (Mächler 2012)."""
+    near = x > -math.log(2)
+    close, far = jnp.where(near, x, -1.0), jnp.where(near, -1.0, x)
+    return jnp.where(near, log(-jnp.expm1(close)), log1p(-jnp.exp(far)))
+
+
+def log_cloglog(x: Array) -> Array:
+    """log(1 − exp(−exp(x))), which is zero to rounding above 7."""
+    rare = x < -20
+    rate = jnp.exp(jnp.where(x > 7, 7.0, x))
+    return jnp.where(rare, x - rate / 2, log1mexp(-jnp.where(rare, 1.0, rate)))
+
+
 def ndtr(x: Array) -> Array:
     """Φ(x)."""
     return 0.5 * lax.erfc(x * -math.sqrt(0.5))

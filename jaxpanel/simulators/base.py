@@ -1,6 +1,7 @@
 """What the ready-made simulators share: their settings, and their true parameters."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -13,10 +14,19 @@ import numpy as np
 from jaxpanel.engine.panel import Panel
 from jaxpanel.errors import OptionError, check_count, listing, suggestion
 from jaxpanel.families.base import Family, overrides
-from jaxpanel.families.parameters import Ancillary, Declared, entries, flatten, unflatten
-from jaxpanel.numerics.backend import Array
+from jaxpanel.families.outcomes import TRIALS
+from jaxpanel.families.parameters import (
+    Ancillary,
+    Declared,
+    Increasing,
+    entries,
+    flatten,
+    unflatten,
+)
+from jaxpanel.numerics.backend import Array, is_traced
 
 INTERCEPT = "Intercept"
+_TRIALS = 10
 #: (two keys, settings, coefficients, ancillary) -> y, X and, if it is at hand, the whole index
 Draw = Callable[[Array, Mapping[str, Any], Mapping[str, Any], Ancillary], tuple[Array, ...]]
 
@@ -34,6 +44,7 @@ class Simulator:
     _declared: Declared
     _defaults: Mapping[str, Any]
     _normal_effect: bool
+    _indices: Mapping[str, slice]  # the coefficients of each index
 
     def __call__(self, key: Array, /, **cell: Any) -> Panel:
         return self._with_index(key, cell)[0]
@@ -42,10 +53,15 @@ class Simulator:
         settings, keys = self._settings(cell), jax.random.split(key, 3)
         values = jnp.array([settings[name] for name in self._ancillary], float)
         slopes = {name: settings[name] for name in self._columns}
-        y, X, index = self._draw(keys[:2], settings, slopes, unflatten(self._declared, values))
+        trials = {TRIALS: 1.0 * settings[TRIALS]} if TRIALS in settings.keys() - slopes else {}
+        ancillary = unflatten(self._declared, values) | trials
+        y, X, index = self._draw(keys[:2], settings, slopes, ancillary)
+        (_, X), *further = ((name, X[..., own]) for name, own in self._indices.items())
         complete = isinstance(settings["missing"], numbers.Real) and settings["missing"] == 0
         mask = None if complete else jax.random.uniform(keys[2], y.shape) >= settings["missing"]
-        return Panel(y, X, mask, period_numbers(settings["T"])), index
+        return Panel(
+            y, X, mask, period_numbers(settings["T"]), indices=dict(further), **trials
+        ), index
 
     def truth(self, /, **cell: Any) -> dict[str, float]:
         """The coefficients, then the ancillary parameters, as the matching model orders them."""
@@ -76,6 +92,12 @@ class Simulator:
                 check_count(name, value)
             elif not isinstance(value, jax.core.Tracer):
                 self._check(name, value)
+        for name, kind in self._declared.items():
+            own = [settings[entry] for entry in entries({name: kind})]
+            if isinstance(kind, Increasing) and not is_traced(own) and np.any(np.diff(own) <= 0):
+                raise OptionError(
+                    f"The entries of {name} must increase, but are {listing(own, 12)}."
+                )
         return settings
 
     def _check(self, name: str, value: Any) -> None:
@@ -87,6 +109,8 @@ class Simulator:
             need = "0 unless the unit effect is normal"
         elif name == "correlation" and abs(number) > 1:
             need = "between -1 and 1"
+        elif name == TRIALS and name not in self._columns and (number < 1 or number % 1):
+            need = "a whole number of at least 1"
         elif name == "missing" and not 0 <= number < 1:
             need = "at least 0 and below 1"
         elif kind is not None and kind.bounded and not kind.reaches_zero and number <= 0:
@@ -105,13 +129,15 @@ def make_simulator(
     ancillary: Mapping[str, float],
     design: Mapping[str, Any],
     normal_effect: bool,
+    family: Family | None = None,
 ) -> Simulator:
-    named = isinstance(coefficients, Mapping) and all(isinstance(k, str) for k in coefficients)
-    if not named or not coefficients:
-        raise OptionError(
-            "coefficients must be a dict by column name, such as {'Intercept': 0.0, 'x': 1.0}; "
-            f"got {coefficients!r}."
-        )
+    groups = by_index(coefficients, family)
+    coefficients = {name: coefficients[name] for own in groups.values() for name in own}
+    edges = itertools.pairwise(itertools.accumulate(map(len, groups.values()), initial=0))
+    indices = {name: slice(*ends) for name, ends in zip(groups, edges, strict=True)}
+    if family is not None and family.has_trials:
+        ancillary = dict(ancillary)
+        design = {**design, TRIALS: ancillary.pop(TRIALS, _TRIALS)}
     initial = flatten({name: kind.initial for name, kind in declared.items()})
     starts = dict(zip(entries(declared), initial.tolist(), strict=True))
     names = [*design, *coefficients, *starts]
@@ -125,9 +151,29 @@ def make_simulator(
             f"{suggestion(name, [*starts, *design])}"
         )
     defaults = {**design, **coefficients, **starts, **ancillary}
-    simulator = Simulator(draw, tuple(coefficients), declared, defaults, normal_effect)
+    simulator = Simulator(draw, tuple(coefficients), declared, defaults, normal_effect, indices)
     simulator._settings({})
     return simulator
+
+
+def by_index(coefficients: Mapping[str, float], family: Family | None) -> dict[str, dict[str, str]]:
+    """For each of the family's indices, the names of its coefficients and of their columns."""
+    named = isinstance(coefficients, Mapping) and all(isinstance(k, str) for k in coefficients)
+    if not named or not coefficients:
+        raise OptionError(
+            "coefficients must be a dict by column name, such as {'Intercept': 0.0, 'x': 1.0}; "
+            f"got {coefficients!r}."
+        )
+    groups: dict[str, dict[str, str]] = {n: {} for n in (family.index_names if family else [""])}
+    for name in coefficients:
+        index = next((own for own in groups if own and name.startswith(f"{own}:")), "")
+        if index not in groups:
+            raise OptionError(f"Start {name!r} with one of {listing(groups, 12)} and a colon.")
+        groups[index][name] = name.removeprefix(f"{index}:") if index else name
+    for index in (index for index, own in groups.items() if not own):
+        example = f"{index}:x" if index else "x"
+        raise OptionError(f"Each index needs a coefficient. Add one such as {example!r}.")
+    return groups
 
 
 def check_samples(family: Family) -> None:

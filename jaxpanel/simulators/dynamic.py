@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.errors import OptionError, listed, listing
-from jaxpanel.families.base import Family, check_family_type, check_one_index
+from jaxpanel.families.base import Family
 from jaxpanel.families.parameters import Ancillary
-from jaxpanel.families.vectorized import samples
+from jaxpanel.families.requirements import check_family_type, check_one_index
+from jaxpanel.families.vectorized import as_recorded, samples
 from jaxpanel.numerics.backend import Array
 from jaxpanel.simulators.base import INTERCEPT, Simulator, check_samples, make_simulator
 
@@ -58,12 +59,14 @@ def two_way(
     True
     """
     check_family_type(family)
-    check_one_index(family, "The simulator")
+    check_one_index(family, "two_way", "jp.simulators.panel")
     check_samples(family)
     design = {"N": N, "T": T, "sigma_u": sigma_u, "sigma_t": sigma_t}
     design |= {"loading": loading, "missing": missing}
     draw = functools.partial(_two_way, family, tuple(listed(binary)))
-    simulator = make_simulator(draw, coefficients, family.ancillary, ancillary, design, True)
+    simulator = make_simulator(
+        draw, coefficients, family.ancillary, ancillary, design, True, family
+    )
     drawn = [name for name in coefficients if name not in (INTERCEPT, _LAG, _INITIAL)]
     if unknown := [name for name in listed(binary) if name not in drawn]:
         raise OptionError(f"binary has {listing(unknown)}, but takes only {listing(drawn, 20)}.")
@@ -95,6 +98,7 @@ def _two_way(
         (last, initial), (key, index, is_initial) = past, now
         index += slopes.get(_LAG, 0.0) * last + slopes.get(_INITIAL, 0.0) * initial
         y = samples(family, key, jnp.where(is_initial, 0.0, index), ancillary)
+        y = as_recorded(family, y, ancillary)
         return (y, jnp.where(is_initial, y, initial)), (y, index, last, initial)
 
     is_initial = (np.arange(shape[0]) == 0) & (_INITIAL in slopes)

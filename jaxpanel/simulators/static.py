@@ -6,19 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpanel.errors import check_flags
+from jaxpanel.errors import OptionError, check_flags
 from jaxpanel.estimators.frontier.arrays import Frontier
 from jaxpanel.estimators.random.arrays import conjugate_density
-from jaxpanel.families.base import Family, check_family_type, check_one_index
-from jaxpanel.families.effects import NORMAL_EFFECTS
+from jaxpanel.families.base import Family
+from jaxpanel.families.effects import NO_EFFECTS, NORMAL_EFFECTS
 from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.requirements import check_family_type
 from jaxpanel.families.unit_density import UnitDensity
-from jaxpanel.families.vectorized import samples
+from jaxpanel.families.vectorized import as_recorded, samples
 from jaxpanel.numerics.backend import Array
 from jaxpanel.simulators.base import (
     INTERCEPT,
     Simulator,
+    by_index,
     check_samples,
     make_simulator,
     period_numbers,
@@ -41,13 +44,16 @@ def panel(
 ) -> Simulator:
     """A simulator of the model that `RandomEffects(family, distribution=...)` fits.
 
+    A family that has no such model gets no unit effect, and is fitted by `Pooled`.
+
     Parameters
     ----------
     family : Family
         Any family that has `sample` or a finite `support`.
     coefficients : dict
         The columns of X in order, with their coefficients. "Intercept" is a column of ones, and
-        the others are standard normal.
+        the others are standard normal. A further index's are named as in a fit, such as
+        "inflate:x", or "1:x" for a multinomial level; it has the same x as the others.
     N, T : int
         The numbers of units and periods. `time` runs from 1 − T to 0.
     distribution : str
@@ -60,6 +66,7 @@ def panel(
     **ancillary : float
         `sigma_u` and the family's own parameters; `alpha` for a gamma effect; `r` and `s` for a
         beta effect. One that is left out takes its declared start, which for `sigma_u` is 1.
+        A binomial family also takes `trials`, 10 by default.
 
     Examples
     --------
@@ -70,16 +77,19 @@ def panel(
     {'Intercept': 0.0, 'x': 1.0, 'sigma_u': 0.5}
     """
     check_family_type(family)
-    check_one_index(family, "The simulator")
     design = {"N": N, "T": T, "correlation": correlation, "missing": missing}
     if distribution != "normal":
         density = conjugate_density(family, distribution)
-        draw = functools.partial(_one_way, functools.partial(_closed_form_outcome, density))
+        draw = functools.partial(_one_way, None, functools.partial(_closed_form_outcome, density))
         return make_simulator(draw, coefficients, density.ancillary, ancillary, design, False)
     check_samples(family)
-    declared = NORMAL_EFFECTS.beside(family.ancillary, family.name)
-    draw = functools.partial(_one_way, functools.partial(_normal_outcome, family))
-    return make_simulator(draw, coefficients, declared, ancillary, design, True)
+    if family.has_cuts and isinstance(coefficients, Mapping) and INTERCEPT in coefficients:
+        raise OptionError(f"The {family.name} model has cuts and no intercept. Leave it out.")
+    # Where no random-effects model exists, the parameters are those of the pooled one.
+    effects = NORMAL_EFFECTS if family.instead_of("random") is None else NO_EFFECTS
+    declared = effects.beside(family.ancillary, family.name)
+    draw = functools.partial(_one_way, family, functools.partial(_normal_outcome, family))
+    return make_simulator(draw, coefficients, declared, ancillary, design, effects.normal, family)
 
 
 def frontier(
@@ -106,11 +116,12 @@ def frontier(
     check_flags(time_decay=time_decay, cost=cost)
     density = Frontier(inefficiency, time_decay, cost)._likelihood.density
     design = {"N": N, "T": T, "correlation": 0.0, "missing": missing}
-    draw = functools.partial(_one_way, functools.partial(_closed_form_outcome, density))
+    draw = functools.partial(_one_way, None, functools.partial(_closed_form_outcome, density))
     return make_simulator(draw, coefficients, density.ancillary, ancillary, design, False)
 
 
 def _one_way(
+    family: Family | None,
     outcome: _Sampler,
     keys: Array,
     settings: Mapping[str, Any],
@@ -119,21 +130,32 @@ def _one_way(
 ) -> tuple[Array, ...]:
     units, periods, rho = settings["N"], settings["T"], settings["correlation"]
     # One call draws the effect and the regressors, since each call is costly to compile.
-    count = len(slopes) - (INTERCEPT in slopes)
+    groups = by_index(slopes, family)
+    terms = [term for own in groups.values() for term in own.values()]
+    distinct = list(dict.fromkeys(terms))
+    count = len(distinct) - (INTERCEPT in distinct)
     normals = jax.random.normal(keys[0], (units, 1 + periods * count))
     effect, noise = normals[:, :1], normals[:, 1:].reshape(units, periods, count)
     X = rho * effect[..., None] + (1 - rho**2) ** 0.5 * noise
-    if INTERCEPT in slopes:
-        at = list(slopes).index(INTERCEPT)
+    if INTERCEPT in distinct:
+        at = distinct.index(INTERCEPT)
         X = jnp.concatenate([X[..., :at], jnp.ones((units, periods, 1)), X[..., at:]], axis=-1)
-    index = X @ jnp.array(list(slopes.values()), float)
+    if len(groups) > 1:
+        X = X[..., np.array([distinct.index(term) for term in terms])]
+    index, *further = (
+        X @ jnp.array([value * (name in own) for name, value in slopes.items()], float)
+        for own in groups.values()
+    )
+    ancillary = {**ancillary, **dict(zip(list(groups)[1:], further, strict=True))}
     return outcome(keys[1], index, effect, period_numbers(periods), ancillary), X, None
 
 
 def _normal_outcome(
     family: Family, key: Array, index: Array, effect: Array, time: Array, ancillary: Ancillary
 ) -> Array:
-    return samples(family, key, index + NORMAL_EFFECTS.deviation(ancillary) * effect, ancillary)
+    if family.instead_of("random") is None:
+        index += NORMAL_EFFECTS.deviation(ancillary) * effect
+    return as_recorded(family, samples(family, key, index, ancillary), ancillary)
 
 
 def _closed_form_outcome(

@@ -60,6 +60,7 @@ class Wanted:
     time: Collection[str] = ()
     numbers: Collection[str] = ()
     binary: bool = False
+    levels: bool = False  # the outcome has several
     #: Where there is no model, the columns that may hold a spreadsheet's day numbers.
     serials: Collection[str] = ()
 

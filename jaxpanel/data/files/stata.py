@@ -97,7 +97,7 @@ def _labelled(
     if name in wanted.outcome:
         if wanted.binary and indicator and 1 in known:
             notes.append(f"The event is {name} = 1, labelled {known[1]!r}.")
-        if wanted.binary and distinct and len(values) == 2 and not indicator:
+        if wanted.levels or (wanted.binary and distinct and len(values) == 2 and not indicator):
             return codes if choice == "numbers" else _factor(codes, values, known)
     elif name not in wanted.regressors and wanted.names:
         return codes if choice == "numbers" else _factor(codes, values, known)

@@ -5,7 +5,8 @@ import equinox as eqx
 from jaxpanel.engine.likelihood import ClosedForm, Likelihood
 from jaxpanel.engine.model import Model
 from jaxpanel.errors import OptionError
-from jaxpanel.families.base import Family, check_family_type
+from jaxpanel.families.base import Family
+from jaxpanel.families.requirements import check_effects, check_family_type
 from jaxpanel.families.unit_density import UnitDensity
 
 
@@ -13,6 +14,7 @@ class Conditional(Model):
     """Conditions on a sufficient statistic for the unit effect, so that the effect drops out.
 
     It exists for the logit, Poisson and negative binomial families, and is consistent at fixed T.
+    For the ordered logit it is the blow-up-and-cluster estimator, which needs `cov="cluster"`.
 
     Parameters
     ----------
@@ -34,6 +36,7 @@ class Conditional(Model):
 
 
 def conditional_density(family: Family, trend: bool) -> UnitDensity:
+    check_effects(family, "conditional")
     density = family.conditional(trend)
     if density is not None:
         return density

@@ -25,4 +25,5 @@ def fit_conditional(problem: Problem) -> ConditionalResult:
         problem.notes.caution(density.caveat)
     title = f"Conditional fixed-effects {family.name} regression"
     title += " with unit trends" * options.trend
-    return finish(ConditionalResult, problem, design, batches, maximum, title)
+    facts = [("Method", density.method)] * bool(density.method)
+    return finish(ConditionalResult, problem, design, batches, maximum, title, facts)

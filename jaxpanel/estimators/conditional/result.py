@@ -14,7 +14,12 @@ class ConditionalResult(PanelResult):
     _effect_choices = ("zero",)
 
     def _predictor(self, kind: str, effect: str | None) -> Predictor:
-        if effect is None and kind in self.family.predictions():
+        if kind in self._kinds and self.family.has_cuts:
+            raise OptionError(
+                "A conditional fit estimates neither the cuts nor the unit effects, so it has no "
+                "probabilities. Use ratios(), or fit effects='fixed' or 'random'."
+            )
+        if effect is None and kind in self._kinds:
             raise OptionError(
                 "A conditional fit does not estimate the unit effects, on which this depends. Pass "
                 "effect='zero' to set them to zero, or fit effects='fixed' or 'random'."

@@ -9,7 +9,7 @@ from jaxpanel.data.design import Design
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.fit import Fit
 from jaxpanel.errors import Notes, OptionError
-from jaxpanel.estimators.fixed.corrections import JACKKNIVES
+from jaxpanel.estimators.fixed.corrections import JACKKNIVES, check_correctable
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.estimators.fixed.record import Correction
 from jaxpanel.estimators.likelihood.problem import Problem
@@ -30,6 +30,7 @@ def is_unbiased(design: Design, family: Family) -> bool:
 
 def check_options(problem: Problem) -> None:
     method, absorbed = problem.options.bias_correction, problem.absorbed
+    check_correctable(problem.family, method)
     if absorbed.is_crossed and problem.options.optimizer is not None:
         raise OptionError("Several absorbed effects need Newton's method. Leave out optimizer=.")
     if method in JACKKNIVES:
@@ -72,17 +73,32 @@ def _has_levels(term: AbsorbedTerm, levels: np.ndarray) -> bool:
     return nested(term.levels, levels) and nested(levels, term.levels)
 
 
-def note_bias(design: Design, family: Family, notes: Notes) -> None:
+def note_bias(design: Design, family: Family, cov: str, notes: Notes) -> None:
     if family.has_exact_fixed_effects() and all(t.slope is None for t in design.absorbed.terms):
         return
+    if family.is_least_squares():
+        _note_degrees_of_freedom(design, cov, notes)
+        if not design.is_dynamic:
+            return
     several = design.absorbed.is_crossed
     what, order = (
         ("effects", "one over the rows in a level") if several else ("unit effects", "1/T")
     )
     notes.append(
         f"Estimating the {what} biases these estimates by a term of order {order}. "
-        "bias_correction='analytical' reduces it."
+        f"bias_correction={'split-panel' if family.is_quasi else 'analytical'!r} reduces it."
     )
+
+
+def _note_degrees_of_freedom(design: Design, cov: str, notes: Notes) -> None:
+    terms, rows = design.absorbed.terms, np.count_nonzero(design.used)
+    effects = sum(t.grouping.width * len(np.unique(t.levels[design.used])) for t in terms)
+    share = 1 - max(1 - effects / rows, 0.0) ** 0.5
+    remark = f"sigma_e makes no allowance for the effects, so it is about {share:.0%} too small"
+    if share > 0.01 and cov in ("oim", "hetero"):
+        notes.caution(f"{remark}, and so are the standard errors. Use cov='cluster'.")
+    elif share > 0.01:
+        notes.append(f"{remark}.")
 
 
 def note_correction(
@@ -105,6 +121,9 @@ def note_correction(
                 "Fixed-effects Poisson estimates have no incidental-parameter bias to remove."
             )
         return
+    if family.is_least_squares() and not design.is_dynamic:
+        notes.append("The slopes of a linear model have no bias to remove; sigma_e has.")
+        return
     if family.has_exact_fixed_effects() and method not in JACKKNIVES:
         notes.append("The correction assumes the Poisson variance; the jackknife does not.")
     sizes = [np.bincount(term.levels[design.used]) for term in terms]
@@ -117,10 +136,11 @@ def note_correction(
         *[f"the {levels} used average only {average:.1f} rows"] * bool(average < _FEW_ROWS),
     ]
     if doubts:
-        others = ["bias_correction='iterated'"] * (method != "iterated")
+        others = ["bias_correction='iterated'"] * (method != "iterated" and not family.is_quasi)
         if family.support is not None and len(family.support) == 2 and not correction.bandwidth:
             others += ["the conditional logit (effects='conditional')"] * (len(terms) == 1)
-        advice = " or ".join(others) or "effects='random' with mundlak=True"
+        pooled = "pooled" if family.is_quasi else "random"
+        advice = " or ".join(others) or f"effects={pooled!r} with mundlak=True"
         notes.caution(
             f"The bias correction may be inaccurate: {', and '.join(doubts)}. Compare {advice}."
         )
@@ -134,10 +154,11 @@ def note_correction(
             "With so few rows, margins() is more accurate under bias_correction='iterated'."
         )
     if correction.periods is not None and average < _FEW_PERIODS_TO_JACKKNIFE:
-        notes.caution(
-            f"With {average:.3g} periods a jackknife tends to overcorrect; "
-            f"below {_FEW_PERIODS_TO_JACKKNIFE}, prefer bias_correction='analytical' or 'iterated'."
+        remark = f"With {average:.3g} periods a jackknife tends to overcorrect"
+        other = (
+            f"below {_FEW_PERIODS_TO_JACKKNIFE}, prefer bias_correction='analytical' or 'iterated'"
         )
+        notes.caution(f"{remark}." if family.is_quasi else f"{remark}; {other}.")
 
 
 def _share_alone(design: Design) -> float:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.engine.coordinates import Coordinates
 from jaxpanel.engine.driver import Settings
 from jaxpanel.engine.estimate import Estimate
 from jaxpanel.engine.fit import Fit
@@ -19,7 +18,12 @@ from jaxpanel.engine.prediction import Response
 from jaxpanel.engine.programs import compiled
 from jaxpanel.errors import OptionError, check_choice, check_count, check_flags
 from jaxpanel.estimators.fixed.bias import Bias
-from jaxpanel.estimators.fixed.corrections import CORRECTIONS, CorrectionFlags, correct
+from jaxpanel.estimators.fixed.corrections import (
+    CORRECTIONS,
+    CorrectionFlags,
+    check_correctable,
+    correct,
+)
 from jaxpanel.estimators.fixed.grid import Grid, check_columns_are_periods
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
 from jaxpanel.estimators.fixed.likelihood import Concentrated
@@ -32,14 +36,16 @@ from jaxpanel.estimators.fixed.partial_effects import (
     PartialEffects,
     responses,
 )
-from jaxpanel.families.base import Family, check_family_type, check_one_index
+from jaxpanel.families.base import Family
 from jaxpanel.families.effects import Effects
+from jaxpanel.families.requirements import check_effects, check_family_type, check_one_index
 from jaxpanel.numerics.backend import Array, select
 from jaxpanel.numerics.implicit import stop_gradient
 from jaxpanel.numerics.status import Status
 
 #: A value of `bias_correction`, alone or with a bandwidth.
 _Named = str | tuple[str, int] | None
+_ONE_WAY = "uncorrected unit effects, or random effects"
 
 
 class FixedEffects(Model):
@@ -85,11 +91,11 @@ class FixedEffects(Model):
 
     def __check_init__(self) -> None:
         check_family_type(self.family)
+        check_effects(self.family, "fixed")
         check_flags(time_effects=self.time_effects)
         if self.bias_correction is not None or self.time_effects:
-            check_one_index(
-                self.family, "A two-way model" if self.time_effects else "A bias correction"
-            )
+            what = "A two-way model" if self.time_effects else "A bias correction"
+            check_one_index(self.family, what, _ONE_WAY)
         check_choice("trend", self.trend, (False, True, np.False_, np.True_))
         self._check_correction("bias_correction", self.bias_correction, self.bandwidth)
 
@@ -105,7 +111,8 @@ class FixedEffects(Model):
     ) -> tuple[Estimate, Estimate]:
         """`estimate`, and from the same fit each column's average partial effect on the mean.
 
-        The average is over all observed cells, and is corrected as the estimates are.
+        The average is over all observed cells, and is corrected as the estimates are. For an
+        ordered outcome the mean is that of y, and for a binomial one that of the share.
 
         Parameters
         ----------
@@ -118,7 +125,7 @@ class FixedEffects(Model):
         variance : {"population", "sample"}
             Whose average effect the covariance refers to.
         """
-        check_one_index(self.family, "estimate_with_margins")
+        check_one_index(self.family, "estimate_with_margins", "estimate()")
         check_choice("variance", variance, VARIANCES)
         check_covariance(self._likelihood, cov)
         check_count("max_iterations", max_iterations)
@@ -156,6 +163,7 @@ class FixedEffects(Model):
     def _check_correction(self, option: str, name: Any, bandwidth: int) -> None:
         check_count("bandwidth", bandwidth, 0)
         check_choice(option, name, (None, *CORRECTIONS))
+        check_correctable(self.family, name)
         if name == "jackknife" and (self.time_effects or bandwidth):
             raise OptionError(
                 "The jackknife allows for neither time effects nor lags. Use 'analytical' or "
@@ -171,7 +179,7 @@ class FixedEffects(Model):
 
     def _grid(self, whole: UnitBatch, cov: str = "oim", bandwidth: int = 0) -> Grid:
         if cov == "hetero":
-            check_one_index(self.family, "cov='hetero' with fixed effects")
+            check_one_index(self.family, "cov='hetero' with fixed effects", "cov='cluster'")
         return Grid.of(self._likelihood, whole, self.time_effects, bandwidth, cov)
 
     def _value(self, params: Array, whole: UnitBatch) -> Array:
@@ -189,7 +197,7 @@ class FixedEffects(Model):
         method, grid = self._methods(None), self._grid(whole, cov, self.bandwidth)
         panel = grid.working()
         if start is not None:
-            coordinates = Coordinates(panel.batches.basis, self.family.ancillary)
+            coordinates = panel.batches.coordinates(self._likelihood)
             start = coordinates.raw(stop_gradient(start))
         maximum = fit_panel(self._likelihood, panel, settings, start)
         return _corrected(maximum, grid, panel, settings, method)[0]
@@ -287,7 +295,7 @@ def _with_margins(
     cov: str,
     max_iterations: int,
 ) -> tuple[Estimate, Estimate]:
-    grid = model._grid(UnitBatch.of(data), cov, widest)
+    grid = model._grid(model._batch(data), cov, widest)
     settings = Settings(max_iterations, fallback=False)
     panel = grid.working()
     maximum = fit_panel(model._likelihood, panel, settings)

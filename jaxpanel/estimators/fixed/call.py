@@ -72,7 +72,9 @@ def fit_fixed(problem: Problem) -> FixedEffectsResult:
     elif method is not None:
         notes.append("There is no maximum to correct, so the estimates are uncorrected.")
     elif len(maximum.params):
-        advice.note_bias(design, family, notes)
+        advice.note_bias(design, family, kind, notes)
+    if family.has_cuts:
+        notes.append("The effects take up one cut, so the first is held at 0.")
     title = f"Fixed-effects {family.name} regression" + " with unit trends" * options.trend
     facts = [("Absorbed", text) for text in _described(design)]
     facts.append(("Bias correction", "none" if correction is None else correction.label))

@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import UnitScores
+from jaxpanel.errors import OptionError
 from jaxpanel.estimators.fixed.bias import Bias
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.maximum import EffectValues, rows_at
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
+from jaxpanel.families.base import Family
 from jaxpanel.numerics.backend import Array, PyTree, select, while_loop
 from jaxpanel.numerics.implicit import computed, implicit_root, stop_gradient
 from jaxpanel.numerics.linalg import definite_inverse
@@ -38,6 +40,14 @@ class CorrectionFlags(NamedTuple):
     def named(cls, name: str | None, bandwidth: int = 0) -> "CorrectionFlags":
         kinds = name is not None, name == "iterated", name in JACKKNIVES, name == "split-panel"
         return cls(*kinds, bandwidth)
+
+
+def check_correctable(family: Family, name: str | None) -> None:
+    if family.is_quasi and name in ("analytical", "iterated"):
+        raise OptionError(
+            f"bias_correction={name!r} takes expectations under the model, but the {family.name} "
+            "model gives only a mean. Use 'jackknife' or 'split-panel'."
+        )
 
 
 class _Round(NamedTuple):

@@ -12,7 +12,8 @@ from jaxpanel.data.sample import Rows
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.errors import counted, warn
-from jaxpanel.estimators.fixed.layout import absorbed_panel
+from jaxpanel.estimators.fixed.bias import Bias
+from jaxpanel.estimators.fixed.layout import absorbed_panel, cell_rows
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.maximum import EffectValues, rows_at
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
@@ -92,6 +93,11 @@ class FittedEffects:
             Spans.of_levels(own, signs, design.used) for own in design.absorbed.absorber.groupings
         ]
 
+    def bias(self) -> Bias:
+        """How the effects err, and how they follow the slopes on the scale of the data."""
+        X = self.design.X.T[self.design.kept].take(cell_rows(self.panel.batches), axis=1)
+        return Bias(self.panel.with_columns(X), self.rows)
+
     def shift(self, absorber: Absorber) -> np.ndarray:
         """What the effects add to the index of these rows: a number, ±inf, or NaN if unknown."""
         known = np.all(np.abs(absorber.spread(self.open_sums)) < DETERMINED, axis=0)
@@ -155,7 +161,13 @@ def omitted(design: Design, likelihood: Concentrated) -> tuple[np.ndarray, dict[
         return design.used & ~units.any[design.units], counts
     rows = design.used if design.separated is None else design.used & ~design.separated
     side = likelihood.family.limit_outcomes(design.outcome.y)
-    kinds, _ = omitted_rows(design.absorbed.absorber, side, rows, design.repeats)
+    kinds, _ = omitted_rows(
+        design.absorbed.absorber,
+        side,
+        rows,
+        design.repeats,
+        singletons=not likelihood.family.keeps_singletons,
+    )
     by_level = kinds[kinds > BY_EFFECTS]
     counts = {"constant": np.sum(by_level % 2 == 1), "separated": np.sum(kinds == BY_EFFECTS)}
     return rows & (kinds == KEPT), counts | {"singleton": np.sum(by_level % 2 == 0)}

@@ -36,7 +36,8 @@ class Concentrated(Likelihood):
     @property
     def uninformative(self) -> str:
         constant, switching, short = reasons(self.family, self.effects.trend)
-        return ", or whose ".join([constant, *[switching] * self.effects.trend, short])
+        shorts = [short] * (not self.family.keeps_singletons)
+        return ", or whose ".join([constant, *[switching] * self.effects.trend, *shorts])
 
     def omissions(self, data: Outcomes) -> dict[str, Array]:
         kinds = Omitted.of(self.family, data, self.effects)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,10 +30,14 @@ from jaxpanel.numerics.sandwich import Clustering
 
 @dataclasses.dataclass(frozen=True)
 class PlugIn:
-    """Averages at the `fitted` effects, over rows that include the dropped ones."""
+    """Averages at the `fitted` effects, over rows that include the dropped ones.
+
+    In each row the `response` is multiplied by its entry of `factors`.
+    """
 
     fitted: FittedEffects
     response: Response
+    factors: np.ndarray
 
     def determined(self, move: Move, rows: np.ndarray) -> np.ndarray:
         """Those of `rows` whose partial effect is known, though a slope's variable may move."""
@@ -81,7 +86,7 @@ class PlugIn:
             finite = np.isfinite(fitted.shift(absorbers[0]))
             finite = finite if design.separated is None else finite & ~design.separated
         # At an infinite index a prediction has stopped moving, unless it is the index itself.
-        weights = (self.weights(rows) * (finite | self.response.linear))[cells]
+        weights = (self.weights(rows) * self.factors * (finite | self.response.linear))[cells]
         weights *= flat([own.mask for own in fitted.panel.batches.frame_rows.batches])
         start, change = index(move.start, absorbers[0]), index(move.change, *absorbers[1:])
         taken = (
@@ -113,6 +118,7 @@ class Averager(PlugIn):
     The fit has the covariance `cov` of this `kind`, and its scores are in the cells of `scored`.
     """
 
+    bias: Callable[[], Bias]
     corrects: bool
     population: bool
     kind: str
@@ -124,6 +130,7 @@ class Averager(PlugIn):
         """The average over `rows`, and its variance."""
         kept, totals = self.fitted.design.kept, self._effects.totals(self.in_cells(move, rows))
         totals = Totals(*(own if own is totals.by_theta else self._by_row(own) for own in totals))
+        totals = totals._replace(values=totals.values * self.factors)
         start, change = np.nan_to_num(move.start.X), np.nan_to_num(move.change.X)
         by_slopes = totals.by_start @ start + totals.by_change @ change
         found = Average.of(totals, by_slopes[kept], self.weights(rows))
@@ -137,11 +144,8 @@ class Averager(PlugIn):
 
     @functools.cached_property
     def _effects(self) -> PartialEffects:
-        fitted, design = self.fitted, self.fitted.design
-        X = design.X.T[design.kept].take(cell_rows(fitted.panel.batches), axis=1)
-        bias, predict = Bias(fitted.panel.with_columns(X), fitted.rows), self.response.at_index
-        own = self.ancillary, self.corrects, self._inside
-        return PartialEffects(fitted.likelihood, bias, predict, *own)
+        own = self.response.at_index, self.ancillary, self.corrects, self._inside
+        return PartialEffects(self.fitted.likelihood, self.bias(), *own)
 
     @functools.cached_property
     def _noise(self) -> np.ndarray:

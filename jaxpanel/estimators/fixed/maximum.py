@@ -16,7 +16,7 @@ from jaxpanel.engine.likelihood import UnitScores
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.estimators.fixed.rows import EffectProfile, RowTerms, along_profile
-from jaxpanel.estimators.fixed.search import LONGEST_STEP, index_scale
+from jaxpanel.estimators.fixed.search import LONGEST_STEP
 from jaxpanel.families.parameters import to_raw, unflatten
 from jaxpanel.numerics.backend import Array, PyTree
 from jaxpanel.numerics.implicit import computed, stop_gradient
@@ -125,7 +125,7 @@ def _solve(
     xp, count = panel.xp, panel.absorber.crossed.size
     still, data, start, (states, crossed) = stop_gradient((likelihood, panel, raw, effects))
     first = np.zeros((1 + len(raw) - len(panel.X), len(panel.weights)))
-    scales = [xp.max(index_scale(still.family, batch.data.y)) for batch in data.batches.local]
+    scales = [xp.max(still.family.index_scale(batch.data.y)) for batch in data.batches.local]
     limit = LONGEST_STEP * xp.max(xp.asarray(scales))
     found = maximize(
         lambda x, last: _expand(still, data, x, last),

@@ -128,9 +128,10 @@ class PartialEffects:
             self._slopes = flat(found, self.panel.xp)
 
     def noise(self, robust: bool) -> Array:
-        """The variance of each cell's weighted score. If `robust`, a count's is not the model's."""
+        """The variance of each cell's weighted score; if `robust`, a count's or a share's own."""
         panel, rows, own = self.panel, self.bias.rows, -self.bias.rows.second[0]
-        if robust and self.likelihood.family.counts:
+        family = self.likelihood.family
+        if robust and (family.counts or family.has_trials or family.is_quasi):
             # A residual has lost the share of its variance that is its row's leverage. The sum
             # over the terms overstates that, and may pass one; the largest term's cannot.
             each, terms = reciprocal(panel.weights), self.bias.leverages
@@ -249,13 +250,14 @@ def _moment_slopes(shared: tuple[Concentrated, Array], batch: UnitBatch) -> Arra
 
     They are in forward mode: in reverse, an outcome that cannot occur would spread its overflow.
     """
-    (likelihood, ancillary), (y, mask, _) = shared, batch.data
+    (likelihood, ancillary), (y, mask, *_) = shared, batch.data
     family = likelihood.family
 
     def moments(step: Array) -> Array:
         index, named = batch.offset + step[0], unflatten(family.ancillary, ancillary + step[1:])
-        outcomes, chances = family.outcome_law(y, index, named)
-        density = functools.partial(log_probs, family, outcomes, ancillary=named)
+        own = batch.data.beside(named)
+        outcomes, chances = family.outcome_law(y, index, own)
+        density = functools.partial(log_probs, family, outcomes, ancillary=own)
         _, first, second, third = derivatives(density, index, 3)
         both = mean(chances, second), mean(chances, first * second + third / 2)
         return jnp.where(mask, jnp.stack(both), 0.0)

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxpanel.data.design import Design
 from jaxpanel.data.moves import Move
 from jaxpanel.data.sample import Rows
-from jaxpanel.engine.prediction import Response
 from jaxpanel.errors import JaxpanelWarning, Notes, OptionError, check_choice
 from jaxpanel.estimators.fixed.advice import is_unbiased
 from jaxpanel.estimators.fixed.fitted import FittedEffects, omitted
@@ -24,6 +23,7 @@ from jaxpanel.estimators.fixed.tables import count_effects, term_tables, unit_ta
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.estimators.likelihood.simulation import FittedSampler
 from jaxpanel.inference.margins import At, Averaging, Names, Step
+from jaxpanel.inference.predictor import Predictor
 from jaxpanel.inference.summary import Fact
 from jaxpanel.tables import Table, fixed, number
 
@@ -95,21 +95,21 @@ class FixedEffectsResult(PanelResult):
 
     def predict(
         self, data: Any = None, *, kind: str = "mean", effect: str | None = None
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predictions, by default at the estimated effects; see `RegressionResult.predict`.
 
         A dropped unit gets the limit of its fit, such as a probability of 0 or 1.
         """
         with np.errstate(invalid="ignore"):
             values = super().predict(data, kind=kind, effect=effect)
-        if kind not in ("mean", "censored") or not values.isna().any():
+        if kind not in ("mean", "censored") or values.ndim > 1 or not values.isna().any():
             return values
         # A formula for the mean need not hold at infinity, where the outcome is certain.
         with warnings.catch_warnings(action="ignore", category=JaxpanelWarning):  # said once
             index = super().predict(data, kind="linear", effect=effect).to_numpy()
         y = self._design.outcome.y
         signs = self.family.limit_outcomes(y)
-        for sign in np.unique(signs[signs != 0]):
+        for sign in np.unique(signs[signs != 0]) if not self.family.has_trials else ():
             values = values.mask(index == sign * np.inf, y[signs == sign][0])
         return values
 
@@ -139,35 +139,44 @@ class FixedEffectsResult(PanelResult):
         check_choice("variance", variance, (None, *VARIANCES))
         if effect == "zero" and variance is not None:
             raise OptionError("variance= applies at the estimated effects, not effect='zero'.")
-        margins = self._predictor(kind, effect).margins()
+        predictor = self._predictor(kind, effect)
+        margins = predictor.margins()
         self._warn_if_failed()
         if effect != "zero":
             weights = self._design.sample.weights * self._whole.used
-            average = self._averaging(kind, variance != "sample")
-            margins = dataclasses.replace(margins, weights=weights, average=average)
+            averages = self._averages(predictor, variance != "sample")
+            margins = dataclasses.replace(margins, weights=weights, averages=averages)
         return margins.table(variables, at, by, step, level)
 
-    def _averaging(self, kind: str, population: bool) -> Averaging:
-        correction, response = self._correction, Response.of(self._likelihood, kind)
-        fitted, plug_ins = self._fitted, []
+    def _averages(self, predictor: Predictor, population: bool) -> dict[Any, Averaging]:
+        correction, fitted, parts = self._correction, self._fitted, []
         if correction is not None and correction.periods is not None:
             fitted, plan = self._refitted(correction.anchor), correction.periods.jackknife
-            parts = [*map(self._refitted, correction.subsamples, correction.periods.rows)]
-            parts.append(self._refitted(correction.uncorrected))
-            plug_ins = [(plan.share(j), PlugIn(part, response)) for j, part in enumerate(parts)]
+            fits = [*map(self._refitted, correction.subsamples, correction.periods.rows)]
+            fits.append(self._refitted(correction.uncorrected))
+            parts = [(plan.share(j), part) for j, part in enumerate(fits)]
         errors = self.cov_type, self._coefficients.cov, self._fit, self._design
-        averager = Averager(fitted, response, correction is not None, population, *errors)
+        factors, bias = predictor.factors(self._design.sample), functools.cache(fitted.bias)
 
-        def average(move: Move, weights: np.ndarray) -> tuple[float, float]:
+        def average(averager: Averager, move: Move, weights: np.ndarray) -> tuple[float, float]:
             rows = averager.determined(move, weights > 0)
             if not rows.any():
                 return np.nan, np.nan
             value, variance = averager.estimate(move, rows)
-            if plug_ins:
-                value = sum(share * part.value(move, rows) for share, part in plug_ins)
+            if parts:
+                plug_ins = (
+                    (share, PlugIn(part, averager.response, factors)) for share, part in parts
+                )
+                value = sum(share * own.value(move, rows) for share, own in plug_ins)
             return value, variance
 
-        return average
+        def averager(response: Any) -> Averager:
+            return Averager(
+                fitted, response, factors, bias, correction is not None, population, *errors
+            )
+
+        responses = predictor.function.by_level().items()
+        return {level: functools.partial(average, averager(own)) for level, own in responses}
 
     @property
     def _likelihood(self) -> Concentrated:
@@ -204,7 +213,8 @@ class FixedEffectsResult(PanelResult):
         return dataclasses.replace(sampler, eta=sampler.eta + shift)
 
     def _check_consistent(self, notes: Notes) -> None:
-        if is_unbiased(self._design, self.family):
+        exact = self.family.is_least_squares() and not self._design.is_dynamic
+        if exact or is_unbiased(self._design, self.family):
             return
         if self._correction is None:
             raise OptionError(
@@ -220,6 +230,13 @@ class FixedEffectsResult(PanelResult):
     @property
     def _parameter_count(self) -> int:
         return super()._parameter_count + self._effect_count
+
+    @property
+    def _information_cov(self) -> pd.DataFrame:
+        cov = super()._information_cov
+        if not self.family.is_least_squares() or self._correction is not None:
+            return cov
+        return cov * self.nobs / (self.nobs - self._effect_count - len(self._design.names))
 
     @functools.cached_property
     def _effect_count(self) -> int:

@@ -10,7 +10,7 @@ from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
 from jaxpanel.estimators.fixed.search import find_effects
-from jaxpanel.families.parameters import to_natural, unflatten
+from jaxpanel.families.parameters import Ancillary, to_natural, unflatten
 from jaxpanel.families.vectorized import log_probs
 from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.derivatives import derivatives
@@ -60,10 +60,10 @@ def _batch_terms(
     shared: tuple[Concentrated, Array, bool], batch: UnitBatch, start: Array
 ) -> tuple[Array, ...]:
     likelihood, own, expected = shared
-    family, (y, mask, _) = likelihood.family, batch.data
+    family, y, mask = likelihood.family, batch.data.y, batch.data.mask
 
-    def named(own: Array) -> dict[str, Array]:
-        return (unflatten if expected else to_natural)(family.ancillary, own)
+    def named(own: Array) -> Ancillary:
+        return batch.data.beside((unflatten if expected else to_natural)(family.ancillary, own))
 
     # Then a change that a unit's effects would absorb leaves their warm start as good as it was.
     eta = likelihood.effects.remove(batch.data, batch.offset)

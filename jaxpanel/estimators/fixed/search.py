@@ -61,7 +61,7 @@ class UnitProblems(NamedTuple):
         return jnp.where(self.data.mask, self.eta + along(self.basis, effects), 0.0)
 
     def rows(self, index: Array) -> Array:
-        values = log_probs(self.family, self.data.y, index, self.ancillary)
+        values = log_probs(self.family, self.data.y, index, self.data.beside(self.ancillary))
         return jnp.where(self.data.mask, self.shares * values, 0.0)
 
     def newton(self, effects: Array) -> tuple[Array, Array, Array]:
@@ -78,12 +78,7 @@ class UnitProblems(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        return index_scale(self.family, self.data.y)
-
-
-def index_scale(family: Family, y: Array) -> Array:
-    """For each unit, a move of the index that is large, but not absurd."""
-    return 1.0 if family.support is not None or family.counts else 1 + abs(y).max(axis=0)
+        return self.family.index_scale(self.data.y)
 
 
 def find_effects(units: UnitProblems, start: Array, last_step: float) -> Array:

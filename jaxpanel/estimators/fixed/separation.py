@@ -80,7 +80,8 @@ class Omitted(NamedTuple):
         if effects.trend:
             spans = Spans.of(data, signs)
             switching = (spans.rising | spans.falling) & signs.any(axis=0) & ~constant
-        return cls(constant, switching, (rows <= effects.absorbed) & ~constant & ~switching)
+        short = (rows <= effects.absorbed) & (not family.keeps_singletons)
+        return cls(constant, switching, short & ~constant & ~switching)
 
     @property
     def any(self) -> Array:

@@ -45,7 +45,7 @@ class Frontier(Model):
 
     def _batch(self, panel: Panel) -> UnitBatch:
         batch = super()._batch(panel)
-        _, mask, time = batch.data
+        mask, time = batch.data.mask, batch.data.time
         time = jnp.where(mask, time - jnp.max(time, where=mask, initial=-jnp.inf), 0.0)
         return dataclasses.replace(batch, data=batch.data._replace(time=time))
 

@@ -47,6 +47,8 @@ def finish(
     roles, event = design.sample.roles, design.outcome.event
     given = [
         ("Event", None if event is None else f"{design.sample.outcome.name} = {event}"),
+        *problem.family.facts(),
+        ("Trials", roles.trials),
         ("Group variable", roles.entity),
         *facts,
         ("Offset", roles.offset),

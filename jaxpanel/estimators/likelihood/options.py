@@ -56,6 +56,10 @@ class FitOptions(NormalEffectOptions, total=False):
     trend: bool
     bias_correction: Literal["analytical", "iterated", "jackknife", "split-panel"] | None
     bandwidth: int | None
+    trials: str | None
+    fractional: bool
+    inflate: str | None
+    hurdle: str | None
 
 
 _MOST_WAYS = 6
@@ -96,6 +100,10 @@ class Options:
     weight_type: str = "frequency"
     offset: str | None = None
     exposure: str | None = None
+    trials: str | None = None
+    fractional: bool = False
+    inflate: str | None = None
+    hurdle: str | None = None
     reps: int | None = None
     seed: int = 0
     max_iterations: int = 100
@@ -135,7 +143,7 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-        check_flags(mundlak=self.mundlak, trend=self.trend)
+        check_flags(mundlak=self.mundlak, trend=self.trend, fractional=self.fractional)
         check_count("seed", self.seed, 0)
         check_count("max_iterations", self.max_iterations)
         if self.nodes != "auto":
@@ -182,6 +190,12 @@ class Options:
             ("cluster", self.cov in (None, "cluster", "bootstrap"), "cov='cluster' or 'bootstrap'"),
             ("cov", self.cov != "bootstrap" or len(self.roles.cluster) < 2, "one cluster column"),
             ("cov", self.cov != "hetero" or by_row, "a score for each row; use cov='cluster'"),
+            ("fractional", self.trials is None, "a share as its outcome; leave out it or trials="),
+            (
+                "hurdle",
+                self.inflate is None,
+                "to be the only model of the zeros; leave out inflate=",
+            ),
             ("reps", self.cov == "bootstrap", "cov='bootstrap'"),
             ("weight_type", self.weights is not None, "weights=, the column of weights"),
             ("weight_type", self.cov != "oim", "a sandwich; leave out cov='oim'"),
@@ -198,7 +212,7 @@ class Options:
         several = isinstance(names, list | tuple) and all(isinstance(n, str | int) for n in names)
         cluster = tuple(dict.fromkeys(listed(names)) if several or names is None else [names])
         numbers = self.weights, self.offset, self.exposure
-        return Roles(self.entity, self.time, cluster, *numbers, self.absorbed)
+        return Roles(self.entity, self.time, cluster, *numbers, self.absorbed, self.trials)
 
     @property
     def frequencies(self) -> bool:

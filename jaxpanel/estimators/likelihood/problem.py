@@ -11,6 +11,8 @@ from jaxpanel.data.absorbed import Absorbed
 from jaxpanel.data.design import REGRESSORS, Design, settle_design
 from jaxpanel.data.dynamics import caution_lags, has_lagged_outcome
 from jaxpanel.data.formulas.parsing import split_formula
+from jaxpanel.data.indices import further_parts, with_indices
+from jaxpanel.data.levels import read_levels, without_empty_levels
 from jaxpanel.data.mundlak import with_means
 from jaxpanel.data.outcome import Outcome, read_outcome, require_whole
 from jaxpanel.data.sample import Sample, read_sample
@@ -19,13 +21,19 @@ from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood
-from jaxpanel.errors import FormulaError, Notes
+from jaxpanel.errors import FormulaError, Notes, OptionError
 from jaxpanel.estimators.likelihood.covariance import Covariance
 from jaxpanel.estimators.likelihood.options import Options
 from jaxpanel.families.base import Family
+from jaxpanel.families.categorical import Categorical
+from jaxpanel.families.requirements import check_usable
 from jaxpanel.inference.hypothesis import HypothesisTest, boundary_test
 
 _BOOTSTRAP_REPS = 200
+
+
+class FewerLevels(Exception):
+    """The rows that a fit drops took a level of the outcome along. Its argument is what to fit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +60,22 @@ class Problem:
         rows, columns = (np.ones(size, bool) for size in sample.matrices[REGRESSORS].shape)
         by_row, frequencies = options.effects == "pooled", options.frequencies
         design = Design(sample, rows, frequencies, self.outcome, by_row, effects, time, columns)
+        further, centred = self.family.further_indices, likelihood.is_centred
+        design, noted = (
+            dataclasses.replace(design, further=further, centred=centred),
+            len(self.notes),
+        )
         if effects.absorbed:
             estimated = options.effects == "fixed"
             design = dataclasses.replace(design, absorbed=self.absorbed, estimated=estimated)
         design, build = settle_design(design, likelihood, self.notes)
+        if isinstance(family := self.family, Categorical) and not design.used.all():
+            notes, name = Notes(self.notes[:noted]), sample.outcome.name
+            fewer, outcome = without_empty_levels(name, family, self.outcome, design.used, notes)
+            if fewer.levels != family.levels:
+                raise FewerLevels(
+                    dataclasses.replace(self, family=fewer, outcome=outcome, notes=notes)
+                )
         return dataclasses.replace(design, is_dynamic=self._caution_lags(design)), build
 
     def _caution_lags(self, design: Design) -> bool:
@@ -89,12 +109,19 @@ class Problem:
         given = self.options.bandwidth
         return int(has_lagged_outcome(self.sample)) if given is None else given
 
+    @property
+    def is_quasi(self) -> bool:
+        density = self.family.conditional(False) if self.options.effects == "conditional" else None
+        return self.family.is_quasi or (density is not None and density.is_quasi)
+
     def covariance(self) -> Covariance:
         options = self.options
         # A count model that is consistent without its variance does not rely on it by default.
         quasi = self.family.counts and self.family.takes_fractions()
         clustered = options.effects == "pooled" or (options.effects != "random" and quasi)
-        kind = options.cov_type(clustered, self.outcome.fractional)
+        kind = options.cov_type(
+            clustered or self.is_quasi, self.outcome.fractional or self.is_quasi
+        )
         settings = Settings(options.max_iterations, fallback=False)
         return Covariance(kind, options.reps or _BOOTSTRAP_REPS, options.seed, settings)
 
@@ -106,14 +133,34 @@ class Problem:
         return dataclasses.replace(self, family=family, options=options)
 
 
-def read_problem(family: Family, formula: str, data: Any, options: Options) -> Problem:
-    notes, (left, right) = Notes(), split_formula(formula)
-    sample = read_sample(data, left, {REGRESSORS: right}, options.roles, notes, options.frequencies)
+def read_problem(
+    family: Family, formula: str, data: Any, options: Options, indices: Any = None
+) -> Problem:
+    """`indices` has the right-hand side of each of the family's further indices."""
+    notes, (left, right), roles = Notes(), split_formula(formula), options.roles
+    parts = {REGRESSORS: right, **further_parts(family, {} if indices is None else indices)}
+    sample = read_sample(data, left, parts, roles, notes, options.frequencies)
+    if isinstance(family, Categorical):
+        family, outcome = read_levels(sample, family, notes)
+        check_usable(family)
+    else:
+        trials = None if roles.trials is None else sample.column(roles.trials, "trials")
+        outcome = read_outcome(sample.outcome, family, notes, trials)
+    if family.has_cuts and "Intercept" not in sample.terms[REGRESSORS].names:
+        # Factors are coded as if the intercept that the cuts replace were there.
+        return read_problem(family, f"{left} ~ {right} + 1", data, options, indices)
     if not sample.terms[REGRESSORS].names:
         raise FormulaError("No regressor is left in the formula. For an intercept alone, write 1.")
     if options.mundlak:
         sample = with_means(sample, REGRESSORS, REGRESSORS)
-    problem = Problem(family, sample, read_outcome(sample.outcome, family, notes), options, notes)
+    if any(family.index_names):
+        sample = with_indices(sample, REGRESSORS, family)
+    problem = Problem(family, sample, outcome, options, notes)
+    if problem.is_quasi and options.cov == "oim":
+        raise OptionError(
+            f"This {family.name} fit is a quasi-likelihood, for which cov='oim' is not valid. "
+            "Leave it out, for robust errors."
+        )
     if problem.outcome.fractional:
         if family.counts and (not family.takes_fractions() or options.effects == "random"):
             require_whole(sample.outcome, problem.outcome.y)

@@ -1,6 +1,7 @@
 """The result of a likelihood fit to a panel."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.design import Design
+from jaxpanel.data.indices import indices_of
 from jaxpanel.data.mundlak import WithMeans
 from jaxpanel.data.sample import Rows
 from jaxpanel.engine.fit import Fit
@@ -42,10 +44,13 @@ class PanelResult(RegressionResult):
         return self._fit.likelihood.family
 
     def ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """exp(slope): odds ratios for logit, incidence-rate ratios for counts."""
+        """exp(slope): odds ratios for a logit, incidence-rate ratios for a count, and the like."""
         if self.family.ratio_name is None:
             raise OptionError("exp(slope) has no meaning in this model. Use margins().")
-        table = self.tidy(level).loc[self._coefficients.slopes]
+        own = len(
+            self._design.names if self.family.shares_regressors else self._design.index_columns[0]
+        )
+        table = self.tidy(level)[:own]
         ratios = {name: np.exp(table[name]) for name in ("estimate", "conf_low", "conf_high")}
         table = table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
         return table.rename_axis(columns=self.family.ratio_name)
@@ -88,6 +93,8 @@ class PanelResult(RegressionResult):
         `term` is its factor, or the term as it is written; by default, the formula's first.
         """
         known = self._design.sample.dummies
+        if self.family.shares_regressors:
+            raise OptionError("Each level has coefficients of its own. Use plot_coefficients().")
         bare = None if term is None else str(term).replace(" ", "")
         found = [d for name, d in known.items() if bare in (None, name.replace(" ", ""), d.factor)]
         if not found:
@@ -123,9 +130,26 @@ class PanelResult(RegressionResult):
     @property
     def _means(self) -> list[str]:
         """The names of the Mundlak means that were not dropped."""
-        terms = self._design.terms
-        added = terms.means.columns if isinstance(terms, WithMeans) else ()
+        names, added = self._design.terms.names, []
+        for columns, own in indices_of(self._design.terms).items():
+            if isinstance(own.terms, WithMeans):
+                added += [names[j] for j in columns[-len(own.terms.columns) :]]
         return [name for name in added if name in self._coefficients.names]
+
+    @property
+    def _tested(self) -> list[str]:
+        """The regressors in the summary's Wald test, which leaves out any that are held."""
+        held = self._terms[np.diagonal(self._fit.cov) == 0]
+        return [name for name in self._coefficients.regressors if name not in held]
+
+    @property
+    def _parameter_count(self) -> int:
+        kinds = self._fit.likelihood.ancillary.values()
+        return super()._parameter_count - sum(int(np.sum(~kind.free)) for kind in kinds)
+
+    @property
+    def _criterion(self) -> float:
+        return np.nan if self._fit.likelihood.is_quasi else self.loglik
 
     @property
     def _ancillary(self) -> Ancillary:
@@ -137,27 +161,34 @@ class PanelResult(RegressionResult):
         """The inverse observed information, whatever `cov` is."""
         return pd.DataFrame(self._fit.cov, self._terms, self._terms)
 
+    @property
+    def _kinds(self) -> list[str]:
+        return [*self.family.predictions(), *self.family.level_predictions()]
+
     def _predictor(self, kind: str, effect: str | None) -> Predictor:
-        check_choice("kind", kind, ["linear", *self.family.predictions()])
+        check_choice("kind", kind, list(dict.fromkeys(["linear", *self._kinds])))
         if effect is not None and self._effect_choices == (None,):
             raise OptionError(f"A pooled fit has no unit effect; leave out effect={effect!r}.")
         effect = effect or self._effect_choices[0]
         check_choice("effect", effect, self._effect_choices)
         design, fitted = self._design, self._coefficients
+        label = "probability" if kind == "mean" and self.family.level_predictions() else kind
         return Predictor(
             design,
             design.terms,
             design.X,
             self._function(kind, effect),
-            [np.flatnonzero(design.kept)],
+            design.index_columns,
             fitted.values,
             fitted.cov,
-            label=kind if effect is None else f"{kind}, effect {effect}",
+            label=label if effect is None else f"{label}, effect {effect}",
             absorbed=design.absorbed,
             periods=design.time,
             timed=design.time is not None and effect != "zero",
             effect_of=self._own_effects if effect in ("posterior", "estimated") else None,
             decided=design.decided,
+            has_cuts=design.centred,
+            per_trial=self.family.has_trials and kind == "mean",
         )
 
     def _function(self, kind: str, effect: str | None) -> Prediction:
@@ -175,7 +206,8 @@ class PanelResult(RegressionResult):
         """Refuse, or note a doubt about, this fit as the consistent one in Hausman's test."""
 
     def _model_facts(self) -> list[Fact]:
-        name = "Log likelihood" if self._design.frequencies else "Log pseudolikelihood"
+        is_true = self._design.frequencies and not self._fit.likelihood.is_quasi
+        name = "Log likelihood" if is_true else "Log pseudolikelihood"
         return [*self._facts, (name, fixed(self.loglik, 3))]
 
     def _sample_facts(self) -> list[Fact]:
@@ -189,11 +221,16 @@ class PanelResult(RegressionResult):
             rows = rows[rows > 0]
             facts.append(("Obs per group: min", f"{rows.min():,}"))
             facts += [(f"{'avg':>18}", f"{rows.mean():,.1f}"), (f"{'max':>18}", f"{rows.max():,}")]
-        if slopes := [name for name in self._coefficients.slopes if name != "Intercept"]:
+        if slopes := self._tested:
             test = self.wald_test(slopes)
             facts.append((f"Wald chi2({test.df})", fixed(test.statistic, 2)))
             facts.append(("Prob > chi2", fixed(test.pvalue, 4)))
         return facts
+
+    def _sections(self, level: float) -> list[pd.DataFrame]:
+        slopes, ancillary = super()._sections(level)
+        edges = np.cumsum([0, *map(len, self._design.index_columns)])
+        return [*(slopes[start:end] for start, end in itertools.pairwise(edges)), ancillary]
 
     def _footer(self) -> list[str]:
         tests = [] if self._boundary_test is None else [self._boundary_test]

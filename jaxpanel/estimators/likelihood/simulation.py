@@ -17,7 +17,10 @@ from jaxpanel.engine.panel import Panel
 from jaxpanel.engine.programs import compiled
 from jaxpanel.engine.row_map import RowMap
 from jaxpanel.errors import OptionError, check_count, suggestion, warn
-from jaxpanel.families.parameters import Ancillary, entries, unflatten
+from jaxpanel.families.categorical import Categorical
+from jaxpanel.families.outcomes import TRIALS
+from jaxpanel.families.parameters import Ancillary, Increasing, entries, unflatten
+from jaxpanel.families.vectorized import as_recorded
 from jaxpanel.numerics.backend import Array
 
 _MOST_ROWS = 20_000_000
@@ -31,6 +34,7 @@ class FittedSampler:
     likelihood: Likelihood
     eta: np.ndarray
     ancillary: Ancillary
+    by_row: Mapping[str, np.ndarray]  # the family's `row_values`
 
     @classmethod
     def of(
@@ -40,6 +44,11 @@ class FittedSampler:
         estimates: pd.Series,
         replaced: Mapping[str, float] | None,
     ) -> "FittedSampler":
+        if likelihood.is_quasi:
+            raise OptionError(
+                f"The {likelihood.family.name} model gives only the mean of the outcome, so there "
+                "is no distribution to draw from. For a study, use jp.simulators.panel."
+            )
         if has_lagged_outcome(design.sample):
             warn(
                 "The draws hold the outcome's lags at their observed values, so they do not form a "
@@ -59,8 +68,20 @@ class FittedSampler:
             if kind.bounded and not value >= 0:
                 raise OptionError(f"{name} cannot be negative; got {value}.")
         ancillary = jax.tree.map(np.asarray, unflatten(likelihood.ancillary, values[count:]))
-        eta = design.X[:, design.kept] @ values[:count] + design.sample.offset
-        return cls(design, likelihood, eta, ancillary)
+        for name, declared in likelihood.ancillary.items():
+            if isinstance(declared, Increasing) and not np.all(np.diff(ancillary[name]) > 0):
+                raise OptionError(f"The entries of {name} must increase; got {ancillary[name]}.")
+        slopes = np.split(values, np.cumsum([len(own) for own in design.index_columns]))
+        eta, *further = (
+            design.X[:, j] @ b for j, b in zip(design.index_columns, slopes, strict=False)
+        )
+        by_row = dict(zip(design.further, further, strict=True))
+        if design.outcome.trials is not None:
+            by_row[TRIALS] = design.outcome.trials
+        return cls(design, likelihood, eta + design.sample.offset, ancillary, by_row)
+
+    def _at(self, rows: np.ndarray) -> Ancillary:
+        return {**self.ancillary, **{name: values[rows] for name, values in self.by_row.items()}}
 
     def outcomes(self, seed: int) -> pd.Series:
         check_count("seed", seed, 0)
@@ -74,10 +95,22 @@ class FittedSampler:
         row_map = RowMap(design.sample.units, design.used, design.time, anywhere=True)
         keys = jax.random.split(jax.random.key(seed), len(row_map.batches))
         draws = [
-            _draw(self.likelihood, key, self.eta[rows.T], time[rows.T], self.ancillary).T
+            _draw(self.likelihood, key, self.eta[rows.T], time[rows.T], self._at(rows.T)).T
             for key, (rows, _, _) in zip(keys, row_map.batches, strict=True)
         ]
-        return design.sample.spread(row_map.by_row(draws), design.sample.outcome.name)
+        values, family = (
+            design.sample.spread(row_map.by_row(draws), design.sample.outcome.name),
+            self.likelihood.family,
+        )
+        if not isinstance(family, Categorical):
+            return values
+        labels = pd.Categorical.from_codes(
+            values.fillna(-1).astype(int), family.levels, family.ordered
+        )
+        is_text = isinstance(design.sample.outcome.dtype, pd.CategoricalDtype)
+        return pd.Series(
+            labels if is_text else labels.astype(float), values.index, name=values.name
+        )
 
     def _copies(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows used, each as often as its frequency weight says, and the copies' units."""
@@ -109,7 +142,8 @@ class FittedSampler:
         rows[units, periods] = used
         mask, rows = rows >= 0, np.where(rows >= 0, rows, used[0])
         time = None if design.time is None else design.time[rows]
-        X, offset = design.X[:, design.kept][rows], sample.offset[rows]
+        X, *further = (design.X[:, own][rows] for own in design.index_columns)
+        offset, own = sample.offset[rows], self._at(rows)
         weights = np.ones(rows.shape)
         if not design.frequencies:
             weights = sample.weights[rows]
@@ -117,16 +151,17 @@ class FittedSampler:
                 "Models on arrays take these sampling weights for frequency weights, so their "
                 "estimates are right but their standard errors are not."
             )
-        template = Panel(self.eta[rows], X, mask, time, offset, weights)
+        indices = dict(zip(design.further, further, strict=True))
+        template = Panel(self.eta[rows], X, mask, time, offset, weights, indices, own.get(TRIALS))
         periods = design.periods[rows]
-        return functools.partial(_panel, self.likelihood, template, periods, self.ancillary)
+        return functools.partial(_panel, self.likelihood, template, periods, own)
 
 
 @compiled
 def _draw(
     likelihood: Likelihood, key: Array, eta: Array, time: Array, ancillary: Ancillary
 ) -> Array:
-    return likelihood.sample(key, eta, time, ancillary)
+    return as_recorded(likelihood.family, likelihood.sample(key, eta, time, ancillary), ancillary)
 
 
 def _panel(

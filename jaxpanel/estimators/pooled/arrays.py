@@ -2,7 +2,8 @@
 
 from jaxpanel.engine.likelihood import Independent, Likelihood
 from jaxpanel.engine.model import Model
-from jaxpanel.families.base import Family, check_family_type
+from jaxpanel.families.base import Family
+from jaxpanel.families.requirements import check_family_type
 
 
 class Pooled(Model):

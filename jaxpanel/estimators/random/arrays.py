@@ -6,8 +6,9 @@ from jaxpanel.engine.likelihood import ClosedForm, Likelihood
 from jaxpanel.engine.model import Model
 from jaxpanel.errors import OptionError, check_choice, check_count, listing
 from jaxpanel.estimators.random.likelihood import FEWEST_STILL_NODES, NormalEffect
-from jaxpanel.families.base import Family, check_family_type
+from jaxpanel.families.base import Family
 from jaxpanel.families.effects import NORMAL_EFFECTS
+from jaxpanel.families.requirements import check_effects, check_family_type
 from jaxpanel.families.unit_density import UnitDensity
 from jaxpanel.numerics.quadrature import RULES
 
@@ -38,6 +39,7 @@ class RandomEffects(Model):
 
     def __check_init__(self) -> None:
         check_family_type(self.family)
+        check_effects(self.family, "random")
         check_choice("rule", self.rule, RULES)
         check_count("nodes", self.nodes, FEWEST_STILL_NODES if self.rule == "trapezoid" else 1)
         if self.distribution == "normal":

@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxpanel.data.design import Design
 from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood, solve
+from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood, restart_from, solve
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import ClosedForm, Independent
 from jaxpanel.engine.start import starting_values
 from jaxpanel.errors import DataError
 from jaxpanel.estimators.likelihood.finish import finish
+from jaxpanel.estimators.likelihood.limits import limit_of
 from jaxpanel.estimators.likelihood.problem import Problem, boundary_ratio, heads_for
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.estimators.pooled.call import fit_pooled
@@ -28,6 +29,7 @@ from jaxpanel.estimators.random.refinement import (
     with_rule,
 )
 from jaxpanel.estimators.random.result import RandomEffectsResult
+from jaxpanel.families.base import Family
 from jaxpanel.families.unit_density import Conjugate
 from jaxpanel.numerics.quadrature import make_rule
 from jaxpanel.numerics.status import Status
@@ -39,9 +41,23 @@ def fit_random(problem: Problem) -> PanelResult:
     design, batches = problem.prepare(Independent(problem.family))
     check_groups(problem, design)
     if problem.options.distribution == "normal":
-        integrated = integrate(problem, batches)
+        integrated = _at_any_limit(problem, design, batches, integrate(problem, batches))
         return finish_normal(RandomEffectsResult, problem, design, batches, integrated)
     return _fit_conjugate(problem, design, batches)
+
+
+def _at_any_limit(
+    problem: Problem, design: Design, batches: BatchedPanel, integrated: tuple[Integrated, Fit]
+) -> tuple[Integrated, Fit]:
+    """What `integrate` found, or the same for the plain family if that is as good."""
+    plain = []
+
+    def maximize(family: Family, batches: BatchedPanel) -> Fit:
+        plain.append(integrate(dataclasses.replace(problem, family=family), batches)[0])
+        return plain[0].maximum
+
+    limit = limit_of(problem, design, batches, integrated[0].maximum, maximize)
+    return integrated if limit is None else (plain[0]._replace(maximum=limit), integrated[1])
 
 
 def check_groups(problem: Problem, design: Design) -> None:
@@ -50,7 +66,8 @@ def check_groups(problem: Problem, design: Design) -> None:
     rows = np.bincount(units)
     if np.count_nonzero(rows) < 2:
         raise DataError(f"A random effect needs several units, but {entity!r} has only one.")
-    if rows.max() == 1 and not problem.family.counts:
+    trials = design.outcome.trials
+    if rows.max() == 1 and not problem.family.counts and (trials is None or trials.max() == 1):
         raise DataError(
             f"Every unit of {entity!r} has one row, so its effect cannot be told from the error. "
             "Check entity=, or use effects='pooled'."
@@ -116,7 +133,9 @@ def finish_normal(
 def _start(batches: BatchedPanel, pooled: Fit) -> np.ndarray:
     family, width = pooled.likelihood.family, batches.basis.shape[1]
     local = batches.local
-    if family.rough_index(local[0].data.y) is not None:
+    if family.further_indices and pooled.converged:
+        return np.insert(restart_from(pooled.settled(), batches), width, 0.5)
+    if family.rough_index(local[0].data.y) is not None or family.has_cuts:
         return starting_values(NormalEffect(family, make_rule("gauss-hermite", 1)), local)
     # The pooled curvature gives the scale of the index.
     rows = sum(batch.data.sum(batch.weights).sum() for batch in local)

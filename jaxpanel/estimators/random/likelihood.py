@@ -111,7 +111,7 @@ class NormalEffect(Likelihood):
         if (sufficient := self.family.hoisted()) is not None:
             return jnp.stack(sufficient.terms(batch.data, eta, ancillary))
         shifted = self.family.clip_to_finite(eta + (self.effects.deviation(ancillary) * v)[:, None])
-        return log_probs(self.family, batch.data.y, shifted, ancillary)
+        return log_probs(self.family, batch.data.y, shifted, batch.data.beside(ancillary))
 
     def _log_posterior(
         self, batch: UnitBatch, eta: Array, ancillary: Ancillary

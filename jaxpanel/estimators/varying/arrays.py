@@ -23,7 +23,8 @@ from jaxpanel.errors import DataError, OptionError, Strict, check_choice, check_
 from jaxpanel.estimators.random.arrays import RandomEffects
 from jaxpanel.estimators.varying import knots as knot_rules
 from jaxpanel.estimators.varying.knots import CRITERIA, criterion, nearly_singular
-from jaxpanel.families.base import Family, check_one_index
+from jaxpanel.families.base import Family
+from jaxpanel.families.requirements import check_one_index
 from jaxpanel.numerics.backend import Array
 from jaxpanel.numerics.splines import spline_basis
 from jaxpanel.numerics.status import Status
@@ -68,7 +69,12 @@ class VaryingCoefficient(Strict, eqx.Module):
         rule: str = "gauss-hermite",
     ) -> None:
         self._exact = RandomEffects(family, nodes, rule)
-        check_one_index(family, "VaryingCoefficient")
+        check_one_index(family, "VaryingCoefficient", "jp.RandomEffects")
+        if family.has_cuts or family.has_trials:
+            raise OptionError(
+                f"VaryingCoefficient does not take the {family.name} family. Use jp.RandomEffects "
+                "with a spline basis in X."
+            )
         if np.ndim(varying) != 1 or not 0 < len(set(np.asarray(varying))) == len(varying):
             raise OptionError(f"varying must list distinct column numbers of X, not {varying!r}.")
         for column in varying:

@@ -97,7 +97,7 @@ class MonteCarloEM(Model):
 
 @compiled
 def _estimate(method: EMSettings, panel: Panel, key: Array, cov: str, limit: Array) -> Estimate:
-    likelihood, whole = method.likelihood, UnitBatch.of(panel)
+    likelihood, whole = method.likelihood, UnitBatch.of(panel, method.likelihood.family)
     batches = batch_panel(likelihood, whole)
     pooled = fit_likelihood(Independent(likelihood.family), stop_gradient(batches), ROUGH)
     start = starting_values(likelihood, batches.items)

@@ -115,7 +115,7 @@ def evaluate(
 
     The likelihood is so flat there that noise keeps EM wandering, and it never arrives.
     """
-    xp, coordinates = batches.xp, Coordinates(batches.basis, likelihood.ancillary)
+    xp, coordinates = batches.xp, batches.coordinates(likelihood)
     choices = [(False, True) if kind.reaches_zero else (False,) for kind in coordinates.kinds]
     zeroed = np.array(list(itertools.product(*choices)))
     raws, (still, data) = xp.where(zeroed, 0.0, run.average), stop_gradient((likelihood, batches))
@@ -133,7 +133,9 @@ def evaluate(
     inverse = xp.where(definite, whole, rest)
     status = xp.where((run.status == Status.CONVERGED) & ~regular, Status.SINGULAR, run.status)
     found = point.value, inverse, inverse @ point.gradient, status, run.iterations, point.aux
-    return with_derivatives(Fit(likelihood, batches.basis, raw, *found), batches)
+    return with_derivatives(
+        Fit(likelihood, batches.basis, raw, *found, centre=batches.centre), batches
+    )
 
 
 def largest_gap(gaps: Array, cov: Array) -> Array:

@@ -22,9 +22,10 @@ from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.errors import check_choice, check_count
 from jaxpanel.estimators.random.likelihood import NormalEffect
-from jaxpanel.families.base import Family, check_one_index
+from jaxpanel.families.base import Family
 from jaxpanel.families.effects import NORMAL_EFFECTS
 from jaxpanel.families.parameters import Ancillary, Declared, Real
+from jaxpanel.families.requirements import check_one_index
 from jaxpanel.families.vectorized import log_probs
 from jaxpanel.numerics.backend import Array, total_of
 from jaxpanel.numerics.derivatives import derivatives
@@ -51,7 +52,7 @@ class EMSettings(eqx.Module):
     m_step: str = eqx.field(static=True, default=M_STEPS[0])
 
     def __check_init__(self) -> None:
-        check_one_index(self.likelihood.family, "Monte Carlo EM")
+        check_one_index(self.likelihood.family, "Monte Carlo EM", "method='quadrature'")
         check_choice("sampler", self.sampler, SAMPLERS)
         check_choice("m_step", self.m_step, M_STEPS)
         check_count("draws", self.draws, FEWEST_DRAWS)
@@ -95,7 +96,9 @@ class _GivenDraws(Likelihood):
     ) -> tuple[UnitLikelihood, None]:
         def terms(eta: Array, ancillary: Ancillary) -> Array:
             shifted = eta + (NORMAL_EFFECTS.deviation(ancillary) * state)[:, None]
-            return log_probs(self.family, batch.data.y, shifted, ancillary).sum(axis=0)[None]
+            return log_probs(self.family, batch.data.y, shifted, batch.data.beside(ancillary)).sum(
+                axis=0
+            )[None]
 
         weights = batch.unit_weights
         return UnitLikelihood(terms, lambda sums, _: weights * sums[0], uses_ancillary=False), None
@@ -154,7 +157,7 @@ def _loadings(
 
     Any loadings leave the maximum where it is, provided that they do not depend on the draws.
     """
-    sigma = NORMAL_EFFECTS.deviation(ancillary)
+    sigma, ancillary = NORMAL_EFFECTS.deviation(ancillary), batch.data.beside(ancillary)
     _, _, curvature = derivatives(
         lambda eta: log_probs(family, batch.data.y, eta, ancillary), eta + sigma * peak.mode, 2
     )

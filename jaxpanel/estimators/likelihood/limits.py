@@ -1,0 +1,62 @@
+"""A fit whose further index runs to −∞ in every row, as inflation does with no excess zeros."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpanel.data.design import Design
+from jaxpanel.engine.batches import BatchedPanel
+from jaxpanel.engine.fit import Fit
+from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.estimators.likelihood.problem import Problem
+from jaxpanel.families.base import Family
+
+# A chance with these log-odds is zero to rounding.
+_FAR = -40.0
+
+
+def _plain(batches: BatchedPanel) -> BatchedPanel:
+    """The batches with the first index alone."""
+    own = batches.items[0].spans[0]
+    items = [UnitBatch(b.data, b.X[own], b.offset, b.weights) for b in batches.local]
+    return batches._replace(items=items, basis=batches.basis[own, own])
+
+
+def limit_of(
+    problem: Problem,
+    design: Design,
+    batches: BatchedPanel,
+    maximum: Fit,
+    fit_plain: Callable[[Family, BatchedPanel], Fit],
+) -> Fit | None:
+    """The plain family's maximum as a fit of the full one, if the latter does no better."""
+    simpler, names = problem.family.without_further(), design.names
+    intercepts = np.isin(names, [f"{name}:Intercept" for name in design.further])
+    if simpler is None or intercepts.sum() < len(design.further):
+        return None
+    plain = fit_plain(simpler, _plain(batches))
+    if not plain.converged or maximum.value > plain.value + (not maximum.converged) * 1e-3:
+        return None
+    problem.notes.caution(
+        f"There are no excess zeros, so this is the {simpler.name} fit. The "
+        f"{', '.join(design.further)} part is held at log-odds of {_FAR:g}, and has no standard "
+        "errors."
+    )
+    own, added = len(plain.basis), len(names) - len(plain.basis)
+
+    def padded(values: np.ndarray, *axes: int) -> np.ndarray:
+        for axis in axes:
+            values = np.insert(np.asarray(values), [own] * added, 0.0, axis)
+        return values
+
+    raw = padded(plain.raw, 0)
+    raw[: len(names)] += np.linalg.solve(batches.basis, _FAR * intercepts)
+    return plain.replace(
+        likelihood=dataclasses.replace(plain.likelihood, family=problem.family),
+        basis=batches.basis,
+        raw=raw,
+        inverse=padded(plain.inverse, 0, 1),
+        step=padded(plain.step, 0),
+        units=[units._replace(scores=padded(units.scores, 0)) for units in plain.units],
+    )

@@ -1,0 +1,58 @@
+"""Zero-inflated counts."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpanel.families.base import Family, Predict
+from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.zeros import ZeroModel
+from jaxpanel.numerics import special
+from jaxpanel.numerics.backend import Array
+
+
+class ZeroInflated(ZeroModel):
+    """Zero with the chance π, whose log-odds are the index "inflate"; else a draw of the `count`.
+
+    Parameters
+    ----------
+    count : Family
+        Such as `Poisson()` or `NegativeBinomial()`.
+    """
+
+    further_indices = ("inflate",)
+
+    @property
+    def name(self) -> str:
+        return f"zero-inflated {self.count.name}"
+
+    @property
+    def finite_tails(self) -> bool:  # type: ignore[override]
+        return self.count.finite_tails
+
+    def log_prob(self, y: Array, eta: Array, ancillary: Ancillary) -> Array:
+        odds, count = ancillary["inflate"], self.count.log_prob(y, eta, ancillary)
+        # log(exp(odds) + exp(count)), about the larger of the two so that nothing cancels.
+        larger, gap = jnp.where(odds > count, odds, count), odds - count
+        either = larger - special.log_expit(jnp.where(odds > count, gap, -gap))
+        return special.log_expit(-odds) + jnp.where(y == 0, either, count)
+
+    def mean(self, eta: Array, ancillary: Ancillary) -> Array:
+        return special.expit(-ancillary["inflate"]) * self.count.mean(eta, ancillary)
+
+    def predictions(self) -> dict[str, Predict]:
+        return {**super().predictions(), "inflate": lambda _, own: special.expit(own["inflate"])}
+
+    def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
+        zero_key, count_key = jax.random.split(key)
+        is_zero = jax.random.bernoulli(zero_key, special.expit(ancillary["inflate"]))
+        return jnp.where(is_zero, 0.0, self.count.sample(count_key, eta, ancillary))
+
+    def without_further(self) -> Family:
+        return self.count
+
+    def rough_further(self, y: Array) -> list[Ancillary]:
+        # The likelihood can have several maxima.
+        return [{"inflate": 0 * y - 3}, *super().rough_further(y)]
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [("inflate", "logit of an excess zero")]
