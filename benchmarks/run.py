@@ -14,6 +14,7 @@ NAMES = [
     "likelihoods",
     "fixed_effects",
     "absorbed",
+    "ordered",
     "varying_coefficient",
     "monte_carlo",
     "study_memory",

@@ -32,7 +32,7 @@ def without_empty_levels(
     name: Any, family: Categorical, outcome: Outcome, used: np.ndarray, notes: Notes
 ) -> tuple[Categorical, Outcome]:
     """The same among the rows `used`. Other rows of a level that is left out join the next."""
-    why = "only rows that the fit drops, which predictions count with the next level"
+    why = "no rows but those that the fit drops, which count with the next level"
     return _present(name, family, list(family.levels), outcome.y.astype(int), used, notes, why)
 
 
@@ -80,6 +80,8 @@ def _present(
             f"takes {_MOST_LEVELS}. Group them, as pd.cut does, or fit a model for numbers."
         )
     if lost:
-        notes.append(f"Left out the level {listing(lost, 12)} of {name}, with {why}.")
+        notes.append(
+            f"Left out the level{'s' * (len(lost) > 1)} {listing(lost, 12)} of {name}, with {why}."
+        )
     positions = np.minimum(np.cumsum(present) - present, len(kept) - 1)
     return family.with_levels(kept), Outcome(1.0 * positions[codes])

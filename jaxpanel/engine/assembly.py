@@ -6,7 +6,7 @@ those. With one sum for each quadrature node, the chain rule below is Louis' ide
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jaxpanel.families.parameters import (
     Bracket,
     Cuts,
     Declared,
-    Increasing,
     Parameter,
     around,
     to_natural,
@@ -111,15 +110,10 @@ def assemble(
     for _ in range(2):
         bends = _by_parameter(inputs, jnp.split(bends, edges)).T
     hessian += bends
-    for name, kind in declared.items():
-        if _is_paired(kind):
-            span = by_name[name][0].span
-            bend = _bend_of_cuts(kind, raw[span], scores[span].sum(axis=1))
-            hessian = hessian.at[span, span].add(bend)
     return value, scores, hessian
 
 
-def _is_paired(kind: Parameter) -> TypeGuard[Cuts]:
+def _is_paired(kind: Parameter) -> bool:
     return isinstance(kind, Cuts) and kind.paired
 
 
@@ -130,21 +124,14 @@ def _ancillary_inputs(declared: Declared, raw: Array, batch: UnitBatch) -> dict[
         span = slice(start, start := start + (kind.size or 1))
         found[name] = [_Input(raw[j], slice(j, j + 1)) for j in range(span.start, span.stop)]
         if _is_paired(kind):
-            pair, push = jax.linearize(
-                lambda x, k=kind: around(batch.data.y, k.natural(x)), raw[span]
-            )
-            columns = jax.vmap(push)(jnp.eye(span.stop - span.start))
+            values = around(batch.data.y, kind.natural(raw[span]))
+            entries = around(batch.data.y, np.arange(kind.size or 0.0))
+            places = np.arange(kind.size or 0.0)[:, None, None]
             found[name] = [
-                _Input(pair.low, span, columns.low),
-                _Input(pair.high, span, columns.high),
+                _Input(values.low, span, 1.0 * (entries.low == places)),
+                _Input(values.high, span, 1.0 * (entries.high == places)),
             ]
     return found
-
-
-def _bend_of_cuts(kind: Cuts, raw: Array, gradient: Array) -> Array:
-    """What the curvature of the map from `raw` to the cuts adds, given the `gradient` in `raw`."""
-    by_cuts = jax.vjp(lambda cuts: Increasing.raw(kind, cuts), kind.natural(raw))[1](gradient)[0]
-    return jax.hessian(lambda x: by_cuts @ kind.natural(x))(raw)
 
 
 def _by_parameter(inputs: Sequence[_Input], parts: Sequence[Array]) -> Array:

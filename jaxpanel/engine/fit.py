@@ -77,6 +77,13 @@ class Fit:
         jacobian = self.coordinates.natural(self.raw)[1]
         return jacobian @ self.inverse @ jacobian.T
 
+    def degeneracies(self, y: Array) -> dict[str, Array]:
+        """The family's, at these estimates and for these outcomes."""
+        declared, family = self.likelihood.ancillary, self.likelihood.family
+        if not family.ancillary or not declared.keys() >= family.ancillary.keys():
+            return {}
+        return family.degeneracies(y, unflatten(declared, self.params[len(self.basis) :]))
+
     def replace(self, **changes: Any) -> "Fit":
         return dataclasses.replace(self, **changes)
 

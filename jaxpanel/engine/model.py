@@ -125,6 +125,8 @@ def to_estimate(fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str) -> 
     sound = jnp.isfinite(whole.X.sum() + whole.data.y.sum()) & jnp.all(whole.weights >= 0)
     sound &= jnp.all(likelihood.family.outcome_rule(whole.data.y).allowed)
     status = jnp.where(likelihood.by_row | whole.evenly_weighted, fit.status, Status.UNEVEN_WEIGHTS)
+    for holds in fit.degeneracies(whole.data.y).values():
+        status = jnp.where(holds, Status.DIVERGING, status)
     status = jnp.where(sound, status, Status.NOT_FINITE)
     params = jnp.where(identified, fit.params, jnp.nan)
     facts = {"identified": identified, "iterations": fit.iterations, "integration_error": error}

@@ -162,6 +162,10 @@ class Family(eqx.Module):
         """Why a sample with these outcomes has no maximum, to follow "The outcome y"."""
         return None
 
+    def degeneracies(self, y: Array, ancillary: Ancillary) -> dict[str, Array]:
+        """Reasons why estimates are no maximum, however still they stand, and whether each holds."""
+        return {}
+
     def extremes(self, y: Array) -> Array:
         """+1 where `eta` → ∞ makes `y` certain, −1 where `eta` → −∞ does, else 0.
 

@@ -40,6 +40,10 @@ class Gamma(Family):
     def extremes(self, y: Array) -> Array:
         return namespace(y).zeros(y.shape, np.int8)
 
+    def degeneracies(self, y: Array, ancillary: Ancillary) -> dict[str, Array]:
+        is_exact = ancillary["shape"] > 1e10
+        return {"the model fits the outcome exactly, so shape runs to infinity": is_exact}
+
     def index_scale(self, y: Array) -> Array:
         return 1.0
 

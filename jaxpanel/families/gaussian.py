@@ -34,6 +34,10 @@ class Gaussian(Family):
     def extremes(self, y: Array) -> Array:
         return namespace(y).zeros(y.shape, np.int8)
 
+    def degeneracies(self, y: Array, ancillary: Ancillary) -> dict[str, Array]:
+        is_exact = ancillary["sigma_e"] < 1e-12 * abs(y).max()
+        return {"the model fits the outcome exactly, so sigma_e runs to zero": is_exact}
+
     def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
         if not self.is_least_squares():
             return super().outcome_law(y, eta, ancillary)

@@ -72,6 +72,14 @@ class Hurdle(ZeroModel):
             return "is never above 1, so the count past the hurdle is not identified. Use logit."
         return super().refusal(y)
 
+    def degeneracies(self, y: Array, ancillary: Ancillary) -> dict[str, Array]:
+        reason = (
+            "{} runs to infinity and the intercept to minus infinity, as the positive counts have "
+            "too many ones and too long a tail for this model"
+        )
+        kinds = self.ancillary.items()
+        return {reason.format(n): ancillary[n] > 1e3 for n, kind in kinds if kind.reaches_zero}
+
     def facts(self) -> list[tuple[str, str]]:
         return [("hurdle", "logit of a zero")]
 

@@ -112,6 +112,7 @@ class Increasing(Real):
 class Cuts(Increasing):
     """The thresholds of an ordered outcome. If they are `anchored`, the first is held at zero.
 
+    They are estimated as they are, and are NaN out of order, from which Newton's method retreats.
     If they are `paired`, a row's density reads them only through `around`. It then needs
     derivatives in two cuts, however many there are.
     """
@@ -119,6 +120,7 @@ class Cuts(Increasing):
     paired: bool = False
     anchored: bool = False
     is_location: ClassVar[bool] = True
+    max_step: ClassVar[float] = math.inf
 
     @property
     def free(self) -> np.ndarray:
@@ -127,8 +129,13 @@ class Cuts(Increasing):
     def beside_fixed_effects(self) -> "Cuts":
         return dataclasses.replace(self, anchored=True)
 
+    def natural(self, raw: Array) -> Array:
+        # The likelihood is concave in the cuts, but not in the logarithms of their gaps.
+        xp = namespace(raw)
+        return raw + xp.where(xp.all(xp.diff(raw, axis=0) > 0, axis=0), 0.0, np.nan)
+
     def raw(self, natural: Array) -> Array:
-        return super().raw(natural - natural[0] if self.anchored else natural)
+        return self.natural(natural - natural[0] if self.anchored else natural)
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ from jaxpanel.errors import OptionError, Strict
 from jaxpanel.families.base import Family, OutcomeRule, Predict
 from jaxpanel.families.outcomes import TRIALS
 from jaxpanel.families.parameters import Ancillary, Declared
-from jaxpanel.families.requirements import check_family_type
+from jaxpanel.families.requirements import check_is_family
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
 
@@ -26,8 +26,8 @@ class _Share(Strict, Family):
     _option: ClassVar[str]
 
     def __check_init__(self) -> None:
-        check_family_type(self.link)
-        if self.link.further_indices or not self.link.has_binary_outcome():
+        check_is_family(self.link)
+        if not self.link.has_binary_outcome() or self.link.further_indices:
             raise OptionError(
                 f"{self._option} is for a binary link, such as logit, probit or cloglog, not for "
                 f"the {self.link.name} model. Leave it out."

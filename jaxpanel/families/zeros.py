@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxpanel.errors import OptionError, Strict
 from jaxpanel.families.base import Family, Predict
 from jaxpanel.families.parameters import Ancillary, Declared
-from jaxpanel.families.requirements import check_family_type
+from jaxpanel.families.requirements import check_is_family
 from jaxpanel.numerics.backend import Array
 
 
@@ -18,7 +18,7 @@ class ZeroModel(Strict, Family):
     counts = True
 
     def __check_init__(self) -> None:
-        check_family_type(self.count)
+        check_is_family(self.count)
         if not self.count.counts or self.count.further_indices:
             raise OptionError(
                 f"{self.further_indices[0]}= is for a plain count model, such as poisson or "

@@ -121,7 +121,7 @@ def _parsed(item: Any, names: list[str]) -> tuple[np.ndarray, Any]:
     from formulaic.utils.constraints import LinearConstraints
 
     try:
-        parsed = LinearConstraints.from_spec(_respelled(str(item)), names)
+        parsed = LinearConstraints.from_spec(_respelled(_ticked(str(item), names)), names)
     except KeyError as error:
         raise _unknown(error.args[0], names) from None
     except (FormulaicError, RuntimeError, ValueError) as error:
@@ -130,6 +130,13 @@ def _parsed(item: Any, names: list[str]) -> tuple[np.ndarray, Any]:
             "term in `backticks`; for a nonlinear restriction, pass a function."
         ) from None
     return parsed.constraint_matrix, parsed.constraint_values
+
+
+def _ticked(text: str, names: list[str]) -> str:
+    """With backticks round each term that has a colon, such as car:income."""
+    own = sorted((re.escape(name) for name in names if ":" in name), key=len, reverse=True)
+    term = rf"`[^`]*`|(?<![\w.:])({'|'.join(own)})(?![\w:\[(])"
+    return re.sub(term, lambda m: f"`{m[1]}`" if m[1] else m[0], text) if own else text
 
 
 def _respelled(text: str) -> str:

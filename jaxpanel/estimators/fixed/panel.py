@@ -141,8 +141,10 @@ class AbsorbedPanel(NamedTuple):
             repeats = [
                 safe if own is None else safe / self.xp.where(cells, own, 1) for own in self.copies
             ]
-            data = stop_gradient((self.absorber, side, cells, repeats))
-            kinds, _ = omitted_rows(*data, None, not likelihood.family.keeps_singletons)
+            absorber, side, still, repeats = stop_gradient((self.absorber, side, cells, repeats))
+            kinds, _ = omitted_rows(
+                absorber, side, still, repeats, None, not likelihood.family.keeps_singletons
+            )
             cells = cells & (kinds == KEPT)
         batches = self.batches.keeping(
             self.by_batch(cells), None if self.drops_rows else likelihood

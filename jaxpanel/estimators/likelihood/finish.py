@@ -36,7 +36,13 @@ def finish(
 ) -> Labelled:
     """Diagnose the maximum, estimate its covariance, and label it as a result of class `kind`."""
     notes, slopes, covariance = problem.notes, design.names, problem.covariance()
-    note_failure(design, batches, maximum, notes)
+    with np.errstate(all="ignore"):
+        reasons = [why for why, holds in maximum.degeneracies(design.outcome.y).items() if holds]
+    if reasons:
+        maximum = maximum.replace(status=Status.DIVERGING)
+        notes.caution(f"The fit did not converge: {reasons[0]}. Do not rely on the estimates.")
+    else:
+        note_failure(design, batches, maximum, notes)
     maximum = settle_boundaries(maximum, notes)
     with np.errstate(all="ignore"):
         cov, described = covariance.estimate(design, batches, maximum, notes, refit)
