@@ -34,6 +34,7 @@ nav:
       - command-line.md
   - Models:
       - likelihoods.md
+      - outcomes.md
       - fixed-effects.md
       - several-effects.md
       - dynamics.md

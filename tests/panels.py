@@ -11,13 +11,13 @@ import jaxpanel as jp
 
 
 def make_frame(units=100, periods=5, sigma=1.0, seed=0):
-    """A long frame with a binary `y`, a `count`, a `censored` and a frontier `output`."""
+    """A long frame with a binary `y`, and an outcome for each of the other families."""
     rng = np.random.default_rng(seed)
     rows = units * periods
     effect = np.repeat(rng.normal(size=units), periods)
     x, z, d = rng.normal(size=rows), rng.normal(size=rows), rng.integers(0, 2, rows)
     index = 0.8 * x - 0.4 * d + sigma * effect
-    return pd.DataFrame(
+    frame = pd.DataFrame(
         {
             "id": np.repeat(np.arange(units), periods),
             "t": np.tile(np.arange(periods), units) + 2000,
@@ -30,6 +30,20 @@ def make_frame(units=100, periods=5, sigma=1.0, seed=0):
             "censored": np.maximum(0.5 + index + rng.normal(size=rows), 0),
             "output": 1 + 0.8 * x - 0.4 * d - np.abs(effect) + 0.3 * rng.normal(size=rows),
         }
+    )
+    trials, utilities = (
+        rng.integers(1, 7, rows),
+        np.c_[0 * x, index, -x] + rng.gumbel(size=(rows, 3)),
+    )
+    successes = rng.binomial(trials, 1 / (1 + np.exp(-index)))
+    return frame.assign(
+        grade=np.digitize(index + rng.logistic(size=rows), [-1.5, 0, 1.5]),
+        choice=utilities.argmax(axis=1),
+        tries=trials,
+        wins=successes,
+        share=successes / trials,
+        visits=rng.poisson(np.exp(1 + index / 2)) * (z + rng.logistic(size=rows) < 1),
+        amount=np.exp(index / 2) * rng.gamma(3, 1 / 3, rows),
     )
 
 

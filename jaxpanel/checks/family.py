@@ -101,6 +101,8 @@ def check_family(
         raise OptionError(f"The {family.name} model is not a density. Check its link instead.")
     with np.errstate(all="ignore"):
         space, cases = _best_space(family, spaces, thetas)
+        cases = [case for case in cases if space.resolves(case.outcomes)] or cases
+        skipped = len(thetas) - len(cases)
         findings = [Finding("total probability", c.place, _total(c), 1.0, tolerance) for c in cases]
         cases = [case for case in cases if 0 < _total(case) < math.inf]
         for seed, case in enumerate(cases):
@@ -112,7 +114,13 @@ def check_family(
         if cases:
             findings += _tails(cases[len(cases) // 2], space, tails)
     guessed = " To choose others, pass points= or interval=." if len(spaces) > 1 else ""
-    return Report(f"Family {family.name}", tuple(findings), (f"Outcomes: {space}.{guessed}",))
+    notes = [f"Outcomes: {space}.{guessed}"]
+    if skipped:
+        notes.append(
+            f"Left out {skipped} of the {len(thetas)} sets of parameter values, at which some "
+            "outcomes lie too close to an end of the interval to be told from it."
+        )
+    return Report(f"Family {family.name}", tuple(findings), tuple(notes))
 
 
 def _thetas(family: Family, eta: Any, ancillary: Any) -> list[np.ndarray]:
@@ -178,7 +186,8 @@ def _best_space(
         return _Case(family, theta, space.distribution(log_density))
 
     def distance(space: Space) -> float:
-        totals = [_total(case(space, theta)) for theta in (thetas[0], thetas[-1])]
+        ends = [case(space, theta) for theta in (thetas[0], thetas[-1])]
+        totals = [_total(own) for own in [c for c in ends if space.resolves(c.outcomes)] or ends]
         return max(np.abs(np.log(totals)).max(), 1e-9)  # Rounding must not decide a tie.
 
     space = spaces[0] if len(spaces) == 1 else min(spaces, key=distance)

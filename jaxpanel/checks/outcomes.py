@@ -46,6 +46,12 @@ class Space:
             parts.append(f"the counts from {self.first_count}")
         return " and ".join(parts)
 
+    def resolves(self, outcomes: Distribution) -> bool:
+        """False if a pole at an end of the interval has mass closer to it than floats can come."""
+        ends = [end for end in self.interval or () if math.isfinite(end) and end]
+        gaps = (np.abs(outcomes.y / end - 1) for end in ends)
+        return all(outcomes.mass[(gap > 0) & (gap < 1e-12)].sum() < 1e-10 for gap in gaps)
+
     def distribution(self, log_density: LogDensity) -> Distribution:
         """The density on this space. Where it is NaN it has no mass, which its total will show."""
         points = np.array(self.points, float)

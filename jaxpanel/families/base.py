@@ -163,7 +163,7 @@ class Family(eqx.Module):
         return None
 
     def degeneracies(self, y: Array, ancillary: Ancillary) -> dict[str, Array]:
-        """Reasons why estimates are no maximum, however still they stand, and whether each holds."""
+        """Reasons why estimates that have stopped moving are no maximum, and if each holds."""
         return {}
 
     def extremes(self, y: Array) -> Array:

@@ -150,3 +150,18 @@ def test_a_density_that_is_nowhere_finite_fails():
 def test_refusals(candidate, options, message):
     with pytest.raises(jp.OptionError, match=message):
         jp.check_family(candidate, **options)
+
+
+@pytest.mark.parametrize("constant", [0.0, 0.01])
+def test_a_pole_that_floats_cannot_reach_fails_only_a_wrong_density(constant):
+    class Beta(jp.Family):
+        further_indices = ("precision",)
+
+        def log_prob(self, y, eta, ancillary):
+            a, b = jnp.exp(ancillary["precision"]) * jax.nn.sigmoid(jnp.array([eta, -eta]))
+            scale = jax.lax.lgamma(a + b) - jax.lax.lgamma(a) - jax.lax.lgamma(b)
+            return constant + scale + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+
+    report = jp.check_family(Beta())
+    assert report.failed == ("total probability",) * bool(constant)
+    assert constant or "too close to an end" in report.notes[1]

@@ -228,3 +228,27 @@ def test_absorbed_effects_lags_and_several_clusters(command, frame):
     assert whole["details"]["Absorbed"].endswith("g^t, 12 levels; d[z], 2 levels")
     twice = command("fit logit 'y ~ x' panel.csv --cluster id --cluster t").out
     assert "100 clusters in id, 5 clusters in t" in twice
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("oprobit 'grade ~ x' panel.csv --levels 3,2,1,0", {"levels": [3, 2, 1, 0]}),
+        ("mlogit 'choice ~ x + z' panel.csv --base 2", {"base": 2}),
+        ("logit 'wins ~ x' panel.csv --trials tries", {"trials": "tries"}),
+        ("logit 'share ~ x' panel.csv --fractional", {"fractional": True}),
+        ("poisson 'visits ~ x' panel.csv --inflate 'z + x'", {"inflate": "z + x"}),
+        ("gamma 'amount ~ x' panel.csv", {}),
+    ],
+)
+def test_further_outcomes(command, frame, line, options):
+    tables = strict_json(command(f"fit {line} --margins --format json").out)["tables"]
+    fit = getattr(jp, line.split()[0])(line.split("'")[1], frame, **options)
+    assert_same(tables["coefficients"], fit.tidy())
+    assert_same(tables["margins"], fit.margins())
+
+
+def test_the_labels_of_a_stata_outcome_name_its_levels(command, frame):
+    labels = {"grade": dict(enumerate(["poor", "fair", "good", "great"]))}
+    frame[["grade", "x"]].to_stata("survey.dta", value_labels=labels)
+    assert "Levels: poor < fair < good < great" in command("fit oprobit 'grade ~ x' survey.dta").out

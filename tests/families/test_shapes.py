@@ -3,20 +3,20 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from panels import make_frame, numerical_jacobian
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jaxpanel as jp
-from jaxpanel.families.parameters import Increasing
 
 FRAME = make_frame().assign(level=lambda f: np.digitize(f["censored"], [0.01, 1.5]))
 X = FRAME[["x", "d"]].to_numpy(float)
 
 
 class Ordered(jp.Family):
-    ancillary = {"cut": Increasing(-1.0, size=2)}
+    ancillary = {"cut": jp.Increasing(-1.0, size=2)}
     support = (0, 1, 2)
 
     def log_prob(self, y, eta, ancillary):
@@ -88,5 +88,85 @@ def test_a_second_index_is_refused_where_it_has_no_regressors():
     panel = two_indices()[0]
     with pytest.raises(jp.DataError, match=r"needs \['log_scale'\]"):
         jp.Pooled(Heteroskedastic()).estimate(jp.Panel(panel.y, panel.X))
-    with pytest.raises(jp.OptionError, match="one index"):
-        jp.fit(Heteroskedastic(), "output ~ x", FRAME)
+    with pytest.raises(jp.OptionError, match="one index.*mundlak"):
+        jp.fit(Heteroskedastic(), "output ~ x | id", FRAME)
+    with pytest.raises(jp.OptionError, match="Did you mean 'log_scale'"):
+        jp.fit(Heteroskedastic(), "output ~ x", FRAME, indices={"logscale": "z"})
+
+
+def test_a_frame_gives_a_second_index_its_formula():
+    panel, y, *_ = two_indices()
+    fit = jp.fit(Heteroskedastic(), "v ~ x + d", FRAME.assign(v=y), indices={"log_scale": "z"})
+    assert list(fit.params.index[3:]) == ["log_scale:Intercept", "log_scale:z"]
+    estimate = jp.Pooled(Heteroskedastic()).estimate(panel)
+    np.testing.assert_allclose(fit.params, estimate.params, atol=1e-7)
+    np.testing.assert_allclose(fit.cov, estimate.cov, atol=1e-9)
+
+
+class ScaledProbit(jp.Family):
+    support = (0, 1)
+    further_indices = no_intercept = ("scale",)
+
+    def log_prob(self, y, eta, ancillary):
+        return jax.scipy.special.log_ndtr((2 * y - 1) * eta * jnp.exp(-ancillary["scale"]))
+
+
+def test_an_index_with_no_intercept_is_coded_as_if_it_had_one():
+    fit = jp.fit(ScaledProbit(), "y ~ x", FRAME, indices={"scale": "g + x"})
+    assert fit.converged and list(fit.params.index[2:]) == [
+        "scale:g[T.b]",
+        "scale:g[T.c]",
+        "scale:x",
+    ]
+    up, down = (fit.predict(FRAME.assign(x=FRAME["x"] + h)).mean() for h in (1e-5, -1e-5))
+    assert fit.margins("x")["estimate"].item() == pytest.approx((up - down) / 2e-5, rel=1e-6)
+    with pytest.raises(jp.FormulaError, match="'scale' has no regressor"):
+        jp.fit(ScaledProbit(), "y ~ x", FRAME)
+
+
+def test_check_family_differentiates_in_a_further_index():
+    class Unscaled(Heteroskedastic):
+        def log_prob(self, y, eta, ancillary):
+            return super().log_prob(y, eta, ancillary) + ancillary["log_scale"]
+
+    assert jp.check_family(ScaledProbit()).ok
+    report = jp.check_family(Unscaled(), ancillary={"log_scale": 0.0}, interval=(-np.inf, np.inf))
+    assert "mean score" in report.failed and "total probability" not in report.failed
+
+
+class Logistic(jp.families.Ordered):
+    def log_between(self, low, high, eta, end):
+        below, above = jax.nn.sigmoid(low - eta), jax.nn.sigmoid(high - eta)
+        return jnp.log(jnp.where(end > 0, 1.0, above) - jnp.where(end < 0, 0.0, below))
+
+
+class Shares(jp.families.Categorical):
+    """Each level has a free constant, and the index scores the levels 0, 1, 2 and so on."""
+
+    @property
+    def ancillary(self):
+        return {"constant": jp.Real(size=len(self.levels) - 1)}
+
+    def log_prob(self, y, eta, ancillary):
+        levels = jnp.arange(len(self.levels))
+        logs = jax.nn.log_softmax(jnp.r_[0.0, ancillary["constant"]] + levels * eta)
+        return logs @ (levels == y)
+
+
+def test_own_families_take_their_sizes_from_the_data():
+    own, built_in = jp.fit(Logistic(), "grade ~ x", FRAME), jp.ologit("grade ~ x", FRAME)
+    pd.testing.assert_frame_equal(own.margins(), built_in.margins(), rtol=1e-6)
+
+    frame = FRAME.assign(six=pd.qcut(FRAME["output"], 6, labels=False))
+    fit, counts = jp.fit(Shares(), "six ~ 0 + x", frame), np.bincount(frame["six"])
+    assert list(fit.params.index) == ["x", *(f"constant{j}" for j in range(1, 6))]
+    np.testing.assert_allclose(fit.predict().sum(), counts, rtol=1e-7)
+
+    def loglik(params):
+        logs = special.log_softmax(
+            np.r_[0, params[1:]] + np.outer(frame["x"] * params[0], range(6)), 1
+        )
+        return logs[frame.index, frame["six"]].sum()
+
+    hessian = numerical_jacobian(lambda p: numerical_jacobian(loglik, p), fit.params, 1e-3)
+    np.testing.assert_allclose(fit.cov, np.linalg.inv(-hessian), atol=1e-6)

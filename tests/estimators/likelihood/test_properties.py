@@ -26,15 +26,29 @@ MODELS = {
     "random tobit": (jp.tobit, "censored", {"effects": "random"}),
     "frontier": (jp.frontier, "output", {"time_decay": True}),
 }
+FURTHER_OUTCOMES = {
+    "pooled oprobit": (jp.oprobit, "grade", {}),
+    "random ologit": (jp.ologit, "grade", {"effects": "random"}),
+    "conditional ologit": (jp.ologit, "grade", {"effects": "conditional"}),
+    "fixed ologit": (jp.ologit, "grade", {"effects": "fixed"}),
+    "mlogit": (jp.mlogit, "choice", {"mundlak": True}),
+    "pooled cloglog": (jp.cloglog, "y", {}),
+    "random binomial": (jp.logit, "wins", {"effects": "random", "trials": "tries"}),
+    "fixed fractional": (jp.probit, "share", {"effects": "fixed", "fractional": True}),
+    "random gaussian": (jp.gaussian, "output", {"effects": "random"}),
+    "pooled gamma": (jp.gamma, "amount", {}),
+    "inflated poisson": (jp.poisson, "visits", {"inflate": "z"}),
+    "hurdle negbin": (jp.negbin, "visits", {"hurdle": "z + x"}),
+}
 
 
 def fit(name, data, **more):
-    call, outcome, options = MODELS[name]
+    call, outcome, options = (MODELS | FURTHER_OUTCOMES)[name]
     return call(f"{outcome} ~ x + d", data, entity="id", time="t", **options, **more)
 
 
 @pytest.mark.filterwarnings("ignore:The conditional negative binomial removes")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", MODELS | FURTHER_OUTCOMES)
 def test_invariances_on_an_unbalanced_panel(name):
     rng = np.random.default_rng(5)
     df = make_frame(seed=5)[rng.random(500) < 0.85]
@@ -156,6 +170,27 @@ def test_a_degenerate_panel_gives_a_result_a_flag_or_a_refusal(name, samples=25)
             assert caught or (found.std_errors > 0).all()
     # Nor may every sample be flagged as a failure.
     assert converged >= samples / 4
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize("name", FURTHER_OUTCOMES)
+def test_degenerate_panels_of_further_outcomes(name):
+    rng, converged = np.random.default_rng(0), 0
+    for number in range(60):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                found = fit(name, degenerate_frame(rng))
+            except jp.DataError:
+                continue
+            assert str(found.summary())
+        assert {warning.category for warning in caught} <= {jp.JaxpanelWarning}, number
+        assert caught or found.converged, f"sample {number} is not flagged"
+        if found.converged:
+            converged += 1
+            assert np.isfinite([*found.params, found.loglik]).all(), number
+    assert converged >= 10
 
 
 @pytest.mark.parametrize("name", MODELS)
