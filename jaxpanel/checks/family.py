@@ -187,7 +187,8 @@ def _best_space(
 
     def distance(space: Space) -> float:
         ends = [case(space, theta) for theta in (thetas[0], thetas[-1])]
-        totals = [_total(own) for own in [c for c in ends if space.resolves(c.outcomes)] or ends]
+        # Mass that floats cannot reach is not missing.
+        totals = [_total(c) if space.resolves(c.outcomes) else max(_total(c), 1.0) for c in ends]
         return max(np.abs(np.log(totals)).max(), 1e-9)  # Rounding must not decide a tie.
 
     space = spaces[0] if len(spaces) == 1 else min(spaces, key=distance)

@@ -86,8 +86,14 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
         numbers=columns("weights", "offset", "exposure", "trials")
         | {s.slope for s in absorbed if s.slope} - columns("time"),
         binary=args.model in _BINARY and not (keywords.get("trials") or keywords.get("fractional")),
-        levels=args.model in ("ologit", "oprobit", "mlogit"),
+        levels=args.model in ("ologit", "oprobit", "mlogit") and _names_levels(left, keywords),
     )
+
+
+def _names_levels(left: str, keywords: Mapping[str, Any]) -> bool:
+    """Whether labels can replace the outcome's codes, as nothing computes with one or gives one."""
+    given = [*listed(keywords.get("levels")), *listed(keywords.get("base"))]
+    return "(" not in left and all(isinstance(scalar(level), str) for level in given)
 
 
 def _margins_keywords(args: argparse.Namespace) -> dict[str, Any] | None:

@@ -54,6 +54,11 @@ def _columns(words: Sequence[str]) -> str | list[str]:
     return names[0] if len(names) == 1 else names
 
 
+def _levels(words: Sequence[str]) -> list[str]:
+    """Commas separate them only in a single word, since a label may have one."""
+    return items(words) if len(words) == 1 else list(words)
+
+
 def _knots(words: Sequence[str]) -> Any:
     """A criterion, a count, positions, or one CURVE=... for each curve."""
     if all("=" in word for word in words):
@@ -127,7 +132,7 @@ KEYWORDS = {
     "fractional": _switch("the outcome is a share between 0 and 1"),
     "inflate": Flag("the regressors of a logit for an excess zero, or 1", "TERMS", str),
     "hurdle": Flag("the regressors of a logit for a zero, or 1", "TERMS", str),
-    "levels": Flag("the outcome's values from lowest to highest", "LEVEL", items, many=True),
+    "levels": Flag("the outcome's values from lowest to highest", "LEVEL", _levels, many=True),
     "base": Flag("the level that the others are measured against", "LEVEL", str),
     "reps": Flag("bootstrap draws", "N"),
     "seed": Flag("for anything random", "N"),

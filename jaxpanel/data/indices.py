@@ -75,7 +75,8 @@ def further_parts(family: Family, given: Any) -> dict[str, str]:
                 f"The {name} part takes the right-hand side of a formula with no absorbed effects, "
                 f"such as 'z1 + z2', or '1' for an intercept alone; got {text!r}."
             )
-    return {_part(name): given.get(name, "1") for name in names}
+    # Factors are coded as if an intercept that is left out were there.
+    return {_part(n): given.get(n, "1") + " + 1" * (n in family.no_intercept) for n in names}
 
 
 def with_indices(sample: Sample, part: str, family: Family) -> Sample:

@@ -53,8 +53,8 @@ def _declared(sample: Sample, values: pd.Series, family: Categorical) -> list[An
         levels = values.cat.categories.tolist()
         raise DataError(
             f"The outcome {values.name!r} has the levels {listing(levels, 12)}, but no order. List "
-            f"them from lowest to highest, as in levels={levels[:12]!r}, or make the column a "
-            "pd.Categorical(..., ordered=True)."
+            "them from lowest to highest in levels=, or make the column a pd.Categorical(..., "
+            "ordered=True)."
         )
     given = sample.source.frame.get(values.name)
     is_declared = given is not None and isinstance(given.dtype, pd.CategoricalDtype)

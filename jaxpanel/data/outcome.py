@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.frame import numeric
+from jaxpanel.data.frame import column, numeric
+from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes, counted, listing
 from jaxpanel.families.base import Family
 
@@ -30,6 +31,21 @@ def numeric_outcome(values: pd.Series) -> np.ndarray:
     y = numeric(values, "The outcome").to_numpy()
     _refuse(values, y, ~(np.abs(y) < 1e140), "be finite", "Remove those rows.")
     return y
+
+
+def read_trials(sample: Sample) -> pd.Series | None:
+    """Those of each row, if there are any. A row that was dropped for none may have no success."""
+    name, outcome, source = sample.roles.trials, sample.outcome.name, sample.source.frame
+    if name is None:
+        return None
+    if outcome in source:
+        y, n = (numeric(column(source, own, "trials"), "trials") for own in (outcome, name))
+        if count := int(np.sum((n == 0) & (y > 0))):
+            raise DataError(
+                f"The outcome {outcome!r} has successes in {counted(count, 'row')} with no trials. "
+                f"Correct {name!r}, or remove those rows."
+            )
+    return sample.column(name, "trials")
 
 
 def read_outcome(

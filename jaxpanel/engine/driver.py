@@ -85,17 +85,19 @@ def first_guess(likelihood: Likelihood, batches: BatchedPanel) -> Array:
 
 
 def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
-    """The highest maximum that the `starts` lead to, or the start that climbs past it for ever."""
+    """The highest maximum that the `starts` lead to, or the first start if none leads to one."""
 
     def climbed(start: Array) -> tuple[Array, Array]:
         found = solve(likelihood, batches, start, ROUGH).settled()
         # A variance could not leave zero again.
         is_regular = found.converged & (found.estimated == found.coordinates.free).all()
-        return found.value, xp.where(is_regular, found.raw, start)
+        return xp.where(found.converged, found.value, -np.inf), xp.where(
+            is_regular, found.raw, start
+        )
 
     xp = batches.xp
     values, ends = each(xp, climbed, starts)
-    return ends[xp.argmax(xp.nan_to_num(values, nan=-np.inf))]
+    return ends[xp.argmax(values)]
 
 
 def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:

@@ -1,12 +1,12 @@
 """Starting values, from a least-squares fit to the family's rough index."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
-from jaxpanel.families.base import ResidualScales
+from jaxpanel.families.base import ResidualScales, Tilted
 from jaxpanel.families.parameters import Ancillary, to_raw
 from jaxpanel.numerics.backend import Array, namespace, total_of
 from jaxpanel.numerics.linalg import gram
@@ -32,9 +32,7 @@ def starting_values(
     pairs = list(zip(targets, batches, strict=True))
     rows = xp.maximum(sum(batch.data.mask.sum() for batch in batches), 1)
     leading = sum(gram(b.X[b.spans[0]], target[None])[:, 0] for target, b in pairs) / rows
-    slopes = xp.concatenate(
-        [leading, *(own / rows for own in _further(likelihood, batches, further))]
-    )
+    slopes = xp.concatenate([leading, *_further(likelihood, batches, further, rows)])
     if roughs[0] is None or not likelihood.ancillary:
         guess = _from_shares(likelihood, batches)
         return xp.concatenate([slopes, to_raw(likelihood.ancillary, guess)])
@@ -53,14 +51,25 @@ def starting_values(
     return xp.concatenate([slopes, to_raw(likelihood.ancillary, likelihood.guess(scales))])
 
 
-def _further(likelihood: Likelihood, batches: Sequence[UnitBatch], choice: int) -> list[Array]:
-    """For each further index, the products of its columns with its rough values."""
-    family, first = likelihood.family, batches[0]
-    pairs = [(family.rough_further(batch.data.y)[choice], batch) for batch in batches]
-    return [
-        sum(gram(b.X[own], (rough.get(name, 0.0) * b.data.mask)[None])[:, 0] for rough, b in pairs)
-        for (name, _), own in zip(first.further, first.spans[1:], strict=True)
-    ]
+def _further(
+    likelihood: Likelihood, batches: Sequence[UnitBatch], choice: int, rows: Array
+) -> Iterator[Array]:
+    """The slopes of each further index."""
+    xp, first = namespace(batches), batches[0]
+    starts = [likelihood.family.rough_further(batch.data.y)[choice] for batch in batches]
+
+    def fitted(own: slice, values: Sequence[Array]) -> Array:
+        pairs = zip(batches, values, strict=True)
+        return sum(gram(b.X[own], (v * b.data.mask)[None])[:, 0] for b, v in pairs) / rows
+
+    for (name, _), own in zip(first.further, first.spans[1:], strict=True):
+        values = [start.get(name, 0.0) for start in starts]
+        if not isinstance(values[0], Tilted):
+            yield fitted(own, values)
+            continue
+        ones, slopes = fitted(own, [1.0] * len(values)), fitted(own, [v.values for v in values])
+        slopes = slopes - ones * (ones @ slopes)
+        yield values[0].mean * ones + values[0].spread * slopes / (xp.linalg.norm(slopes) + 1e-6)
 
 
 def _from_shares(likelihood: Likelihood, batches: Sequence[UnitBatch]) -> Ancillary:

@@ -32,6 +32,14 @@ class OutcomeRule(NamedTuple):
     fix: str
 
 
+class Tilted(NamedTuple):
+    """A start for an index: the fit to some `values`, rescaled to this `mean` and `spread`."""
+
+    values: Array
+    mean: float
+    spread: float
+
+
 class ResidualScales(NamedTuple):
     """The residual spread of a rough least-squares fit, from which starting values are made."""
 
@@ -78,6 +86,8 @@ class Family(eqx.Module):
     has_trials: ClassVar[bool] = False
     #: `log_prob` is not the outcome's density, and only the mean is taken to be right.
     is_quasi: ClassVar[bool] = False
+    #: The ancillary parameter that scales the variance, which fixed effects bias, if there is one.
+    dispersion: ClassVar[str | None] = None
     #: A row that its own fixed effect fits exactly stays in the sample.
     keeps_singletons: ClassVar[bool] = False
     #: The outcome is a count.

@@ -36,7 +36,9 @@ class OrderedLogit(Ordered):
         return math.pi**2 / 3
 
     def conditional(self, trend: bool) -> UnitDensity | None:
-        return None if trend else BlowUpAndCluster(len(self.levels))
+        own = type(self)
+        is_plain = (own.log_prob, own.log_between) == (Ordered.log_prob, OrderedLogit.log_between)
+        return BlowUpAndCluster(len(self.levels)) if is_plain and not trend else None
 
 
 class BlowUpAndCluster(UnitDensity):

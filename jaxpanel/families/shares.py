@@ -147,12 +147,17 @@ class Binomial(_Share):
 
     @property
     def finite_tails(self) -> bool:  # type: ignore[override]
+        # A class with a `log_prob` of its own does not inherit this.
         return self.link.finite_tails
 
     def log_prob(self, y: Array, eta: Array, ancillary: Ancillary) -> Array:
         n = ancillary[TRIALS]
         orders = special.log_factorial(n * y) + special.log_factorial(n * (1 - y))
         return special.log_factorial(n) - orders + n * super().log_prob(y, eta, ancillary)
+
+    def instead_of(self, effects: str) -> str | None:
+        other = "effects='fixed' with a bias_correction, or a conditional logit of a row per trial"
+        return other if effects == "conditional" else None
 
     def predictions(self) -> dict[str, Predict]:
         return {"mean": self.mean, "probability": self.mean}

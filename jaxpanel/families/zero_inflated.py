@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family, Predict
+from jaxpanel.families.base import Family, Predict, Tilted
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.zeros import ZeroModel
 from jaxpanel.numerics import special
@@ -51,8 +51,9 @@ class ZeroInflated(ZeroModel):
         return self.count
 
     def rough_further(self, y: Array) -> list[Ancillary]:
-        # The likelihood can have several maxima.
-        return [{"inflate": 0 * y - 3}, *super().rough_further(y)]
+        # There can be several maxima, among them some with excess zeros only in one tail.
+        steep = [{"inflate": Tilted(1.0 * (y == 0), -4.0, spread)} for spread in (2.0, -2.0)]
+        return [{"inflate": 0 * y - 3}, *super().rough_further(y), *steep]
 
     def facts(self) -> list[tuple[str, str]]:
         return [("inflate", "logit of an excess zero")]

@@ -252,3 +252,5 @@ def test_the_labels_of_a_stata_outcome_name_its_levels(command, frame):
     labels = {"grade": dict(enumerate(["poor", "fair", "good", "great"]))}
     frame[["grade", "x"]].to_stata("survey.dta", value_labels=labels)
     assert "Levels: poor < fair < good < great" in command("fit oprobit 'grade ~ x' survey.dta").out
+    for given in ("'I(3 - grade) ~ x' survey.dta", "'grade ~ x' survey.dta --levels 3 2 1 0"):
+        assert command(f"fit oprobit {given}").status == 0

@@ -112,7 +112,7 @@ class ScaledProbit(jp.Family):
 
 
 def test_an_index_with_no_intercept_is_coded_as_if_it_had_one():
-    fit = jp.fit(ScaledProbit(), "y ~ x", FRAME, indices={"scale": "g + x"})
+    fit = jp.fit(ScaledProbit(), "y ~ x", FRAME, indices={"scale": "0 + g + x"})
     assert fit.converged and list(fit.params.index[2:]) == [
         "scale:g[T.b]",
         "scale:g[T.c]",

@@ -97,6 +97,11 @@ def _labelled(
     if name in wanted.outcome:
         if wanted.binary and indicator and 1 in known:
             notes.append(f"The event is {name} = 1, labelled {known[1]!r}.")
+        if wanted.levels and values[0] < 0 and choice != "numbers":
+            notes.append(
+                f"Every code of {name!r} is a level ({shown}). Use {format.option('missing')} for "
+                "codes that stand for no answer."
+            )
         if wanted.levels or (wanted.binary and distinct and len(values) == 2 and not indicator):
             return codes if choice == "numbers" else _factor(codes, values, known)
     elif name not in wanted.regressors and wanted.names:

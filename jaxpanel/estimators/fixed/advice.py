@@ -76,10 +76,10 @@ def _has_levels(term: AbsorbedTerm, levels: np.ndarray) -> bool:
 def note_bias(design: Design, family: Family, cov: str, notes: Notes) -> None:
     if family.has_exact_fixed_effects() and all(t.slope is None for t in design.absorbed.terms):
         return
-    if family.is_least_squares():
-        _note_degrees_of_freedom(design, cov, notes)
-        if not design.is_dynamic:
-            return
+    if family.dispersion is not None:
+        _note_degrees_of_freedom(design, family.dispersion, cov, notes)
+    if family.is_least_squares() and not design.is_dynamic:
+        return
     several = design.absorbed.is_crossed
     what, order = (
         ("effects", "one over the rows in a level") if several else ("unit effects", "1/T")
@@ -90,15 +90,20 @@ def note_bias(design: Design, family: Family, cov: str, notes: Notes) -> None:
     )
 
 
-def _note_degrees_of_freedom(design: Design, cov: str, notes: Notes) -> None:
-    terms, rows = design.absorbed.terms, np.count_nonzero(design.used)
-    effects = sum(t.grouping.width * len(np.unique(t.levels[design.used])) for t in terms)
-    share = 1 - max(1 - effects / rows, 0.0) ** 0.5
-    remark = f"sigma_e makes no allowance for the effects, so it is about {share:.0%} too small"
-    if share > 0.01 and cov in ("oim", "hetero"):
-        notes.caution(f"{remark}, and so are the standard errors. Use cov='cluster'.")
-    elif share > 0.01:
-        notes.append(f"{remark}.")
+def _note_degrees_of_freedom(design: Design, name: str, cov: str, notes: Notes) -> None:
+    used, taken = design.used, 0.0
+    for term, repeats in zip(design.absorbed.terms, design.repeats, strict=True):
+        rows = np.count_nonzero(used) if repeats is None else repeats[used].sum()
+        taken += term.grouping.width * np.count_nonzero(np.bincount(term.levels[used])) / rows
+    if (share := 1 - max(1 - taken, 0.0) ** 0.5) < 0.01:
+        return
+    remark = (
+        f"{name} makes no allowance for the effects, so the error's spread is about {share:.0%}"
+    )
+    if cov in ("oim", "hetero"):
+        notes.caution(f"{remark} too small, and so are the standard errors. Use cov='cluster'.")
+    else:
+        notes.append(f"{remark} too small.")
 
 
 def note_correction(
@@ -123,7 +128,6 @@ def note_correction(
         return
     if family.is_least_squares() and not design.is_dynamic:
         notes.append("The slopes of a linear model have no bias to remove; sigma_e has.")
-        return
     if family.has_exact_fixed_effects() and method not in JACKKNIVES:
         notes.append("The correction assumes the Poisson variance; the jackknife does not.")
     sizes = [np.bincount(term.levels[design.used]) for term in terms]

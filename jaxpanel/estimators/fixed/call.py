@@ -33,6 +33,7 @@ from jaxpanel.families.effects import Effects
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.numerics.status import Status
 
+_EMPTY_LEVEL = "a level of the outcome has no rows there"
 _Correct = Callable[[Fit, AbsorbedPanel], tuple[Fit, Correction]]
 
 
@@ -142,6 +143,9 @@ def _corrected(
             assert periods is not None
             names = ", ".join(itertools.compress(design.names, lost))
             why = f"{names} cannot be estimated there" if names else Status(int(fit.status)).message
+            if problem.family.has_cuts:
+                left = design.outcome.y[design.used & periods.rows[j]]
+                why = why if len(np.unique(left)) > design.outcome.y.max() else _EMPTY_LEVEL
             column = f"{design.sample.roles.time} " * bool(j < periods.jackknife.over_time)
             raise DataError(
                 f"The {method} correction failed in the subsample without {column}"

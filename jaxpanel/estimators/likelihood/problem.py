@@ -14,7 +14,7 @@ from jaxpanel.data.formulas.parsing import split_formula
 from jaxpanel.data.indices import further_parts, with_indices
 from jaxpanel.data.levels import read_levels, without_empty_levels
 from jaxpanel.data.mundlak import with_means
-from jaxpanel.data.outcome import Outcome, read_outcome, require_whole
+from jaxpanel.data.outcome import Outcome, read_outcome, read_trials, require_whole
 from jaxpanel.data.sample import Sample, read_sample
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.batches import BatchedPanel
@@ -80,6 +80,8 @@ class Problem:
 
     def _caution_lags(self, design: Design) -> bool:
         options, splits = self.options, self.options.bias_correction == "split-panel"
+        if options.effects == "pooled" and self.family.instead_of("random"):
+            return has_lagged_outcome(self.sample)  # there is no remedy to name
         units = design.units if options.entity is None else self.sample.units
         if options.absorbed and not any(nested(t.levels, units) for t in self.absorbed.terms):
             kind = "pooled"  # no effect is the entity's own
@@ -144,7 +146,7 @@ def read_problem(
         family, outcome = read_levels(sample, family, notes)
         check_usable(family)
     else:
-        trials = None if roles.trials is None else sample.column(roles.trials, "trials")
+        trials = read_trials(sample)
         outcome = read_outcome(sample.outcome, family, notes, trials)
     if family.has_cuts and "Intercept" not in sample.terms[REGRESSORS].names:
         # Factors are coded as if the intercept that the cuts replace were there.

@@ -34,7 +34,7 @@ def test_every_coding_of_the_levels_gives_one_fit():
     same_fit(jp.oprobit("grade ~ 0 + x + g", DF), base)
     assert "Levels: poor < fair < good < great" in jp.oprobit("health ~ x", DF).summary()
     for unordered in (text, text.astype("category")):
-        with pytest.raises(jp.DataError, match=r"no order.*levels=\['fair'"):
+        with pytest.raises(jp.DataError, match="no order.*lowest to highest in levels="):
             jp.oprobit("v ~ x", DF.assign(v=unordered))
     with pytest.raises(jp.DataError, match="'great', which are not among the levels"):
         jp.oprobit("health ~ x", DF, levels=LABELS[:3])
@@ -172,6 +172,14 @@ def test_likelihood_ratios_know_what_is_nested(call):
         assert test.statistic == pytest.approx(2 * (fits[large].loglik - fits[small].loglik))
     with pytest.raises(jp.OptionError, match="Neither fit"):
         jp.lr_test(fits["z"], fits["x + d"])
+
+
+def test_another_density_does_not_inherit_the_conditional_fit():
+    class Other(jp.families.OrderedLogit):
+        log_between = jp.families.OrderedProbit.log_between
+
+    with pytest.raises(jp.OptionError, match="no conditional"):
+        jp.fit(Other(), "grade ~ x", DF, effects="conditional", **PANEL)
 
 
 def test_margins_are_drawn_along_the_levels_or_along_a_variable():

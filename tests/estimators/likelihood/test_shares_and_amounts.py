@@ -40,6 +40,9 @@ def test_trials_equal_a_binary_row_for_each(options):
 
 def test_rows_with_no_trials_are_dropped_and_one_row_identifies_an_effect():
     frame = DF.assign(tries=DF["tries"] * (DF["t"] > 2000), row=DF.index)
+    with pytest.raises(jp.DataError, match="successes in .* rows with no trials"):
+        jp.logit("wins ~ x", frame, trials="tries")
+    frame["wins"] *= frame["tries"] > 0
     fit = jp.logit("wins ~ x", frame, trials="tries", entity="row", effects="random")
     assert fit.converged and fit.notes == ("Dropped 100 rows with no trials.",)
 
@@ -71,9 +74,8 @@ def test_linear_fixed_effects_are_the_within_estimator():
         fit = jp.gaussian("output ~ x + d", DF, effects="fixed", **PANEL)
     np.testing.assert_allclose(fit.params, [*peer.params, (peer.ssr / 500) ** 0.5])
     np.testing.assert_allclose(fit.margins()["estimate"], peer.params)
-    corrected = jp.gaussian(
-        "output ~ x + d", DF, effects="fixed", bias_correction="analytical", **PANEL
-    )
+    with pytest.warns(jp.JaxpanelWarning, match="average only 5.0 rows"):
+        corrected = jp.gaussian("output ~ x + d | id", DF, bias_correction="analytical")
     np.testing.assert_allclose(corrected.params, fit.params * [1, 1, 1 + 1 / 10])
 
     random = jp.gaussian("output ~ x + d", DF, effects="random", **PANEL)
