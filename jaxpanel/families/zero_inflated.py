@@ -52,7 +52,7 @@ class ZeroInflated(ZeroModel):
 
     def rough_further(self, y: Array) -> list[Ancillary]:
         # There can be several maxima, among them some with excess zeros only in one tail.
-        steep = [{"inflate": Tilted(1.0 * (y == 0), -4.0, spread)} for spread in (2.0, -2.0)]
+        steep = [{"inflate": Tilted(1.0 * (y == 0), -8.0, spread)} for spread in (3.5, -3.5)]
         return [{"inflate": 0 * y - 3}, *super().rough_further(y), *steep]
 
     def facts(self) -> list[tuple[str, str]]:
