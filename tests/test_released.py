@@ -8,12 +8,13 @@ import sys
 from pathlib import Path
 
 import pytest
-from surface import COMMANDS, describe, flags
+from surface import describe, flags
 
 import jaxpanel as jp
 
 RELEASED = json.loads((Path(__file__).parent / "surface-0.1.0.json").read_text(encoding="utf-8"))
 PATHS = [key for key in RELEASED if key.startswith("jaxpanel.")]
+COMMANDS = [key for key in RELEASED if key not in (*PATHS, "names", "statuses")]
 # A progress bar is no longer written into logs unless it is asked for.
 RELEASED["jaxpanel.montecarlo.study.monte_carlo"][""].remove("*progress=True")
 

@@ -13,10 +13,9 @@ from jaxpanel.checks.outcomes import USUAL, Distribution, Space
 from jaxpanel.checks.report import Finding, Report, check_positive
 from jaxpanel.errors import OptionError, check_choice, strict
 from jaxpanel.families.base import Family, overrides
-from jaxpanel.families.categorical import Categorical
 from jaxpanel.families.outcomes import TRIALS
 from jaxpanel.families.parameters import Ancillary, entries, flatten
-from jaxpanel.families.requirements import check_family_type
+from jaxpanel.families.requirements import check_family_type, check_is_family
 from jaxpanel.families.trials import check_traceable, typical
 
 #: The log of the odds against a correct sampler failing any one comparison.
@@ -90,8 +89,9 @@ def check_family(
     >>> jp.check_family(Careless()).failed
     ('total probability', 'mean score', 'information equality')
     """
-    if isinstance(family, Categorical) and not family.levels:
-        family = family.with_levels(range(_LEVELS))
+    check_is_family(family)
+    if (own := family.as_categorical()) is not None and not own.levels:
+        family = own.with_levels(range(_LEVELS))
     check_family_type(family)
     check_traceable(family)
     check_positive("tails", tails)

@@ -58,10 +58,8 @@ class Columns:
                 chunk -= self.means[:, None] * data.mask.ravel()
         self.root = np.zeros((len(columns), len(columns)))
         for own in itertools.starmap(slice, itertools.pairwise(edges)):
-            chunks, norms = (
-                [chunk[own] for chunk in self.chunks],
-                None if size is None else size[own],
-            )
+            norms = None if size is None else size[own]
+            chunks = [chunk[own] for chunk in self.chunks]
             self.root[own, own] = whitening(chunks, int(rows), norms, single[own])
         self.independent = np.diagonal(self.root) != 0
         self.further = tuple((name, int(self.independent[:j].sum())) for name, j in further)

@@ -15,7 +15,7 @@ from jaxpanel.errors import FormulaError, OptionError, listing, suggestion
 from jaxpanel.families.base import Family
 
 
-class IndexTerms(NamedTuple):
+class OneIndex(NamedTuple):
     """Some `columns` of `terms`, whose names are reported after the index's `name`, if any."""
 
     name: str
@@ -31,7 +31,7 @@ class IndexTerms(NamedTuple):
 class JoinedTerms:
     """The terms of each index in turn."""
 
-    indices: Sequence[IndexTerms]
+    indices: Sequence[OneIndex]
 
     @property
     def names(self) -> Sequence[str]:
@@ -53,9 +53,9 @@ class JoinedTerms:
         return np.vstack([found[id(own.terms)][own.columns] for own in self.indices]).T
 
 
-def indices_of(terms: Terms) -> dict[range, IndexTerms]:
+def indices_of(terms: Terms) -> dict[range, OneIndex]:
     """Each index's terms, by their columns in the design."""
-    whole = IndexTerms("", terms, list(range(len(terms.names))))
+    whole = OneIndex("", terms, list(range(len(terms.names))))
     indices = terms.indices if isinstance(terms, JoinedTerms) else [whole]
     edges = itertools.accumulate((len(own.columns) for own in indices), initial=0)
     return {range(*ends): own for ends, own in zip(itertools.pairwise(edges), indices, strict=True)}
@@ -91,7 +91,7 @@ def with_indices(sample: Sample, part: str, family: Family) -> Sample:
                 f"The index {name!r} has no regressor. Give it some, as in "
                 f"indices={{{name!r}: 'z1 + z2'}}."
             )
-        indices.append(IndexTerms(name, terms, columns))
+        indices.append(OneIndex(name, terms, columns))
         blocks.append(sample.matrices[key].T[columns])
     joined = JoinedTerms(indices)
     if len(set(joined.names)) < len(joined.names):

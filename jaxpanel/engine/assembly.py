@@ -6,7 +6,7 @@ those. With one sum for each quadrature node, the chain rule below is Louis' ide
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxpanel.families.parameters import (
     to_natural,
 )
 from jaxpanel.numerics.backend import Array, total_of
+from jaxpanel.numerics.derivatives import partials, stacked_partials
 from jaxpanel.numerics.linalg import gram, is_unrolled, unit_products, unrolled
 
 # With more inputs than this, a derivative for each pair of them takes too long to compile.
@@ -96,8 +97,8 @@ def assemble(
         return jnp.where(batch.data.mask, terms(eta, named), 0.0)
 
     is_few = len(inputs) <= _FEW_INPUTS
-    partials = _partials if is_few else _stacked_partials
-    values, firsts, seconds = partials(of_inputs, [own.value for own in inputs])
+    differentiate = partials if is_few else stacked_partials
+    values, firsts, seconds = differentiate(of_inputs, [own.value for own in inputs])
     through = [
         first.sum(axis=1)[None] if own.columns is None else unit_products(own.columns, first)
         for own, first in zip(inputs, firsts, strict=True)
@@ -107,7 +108,7 @@ def assemble(
     )
     bends = (_within_rows if is_few else _stacked_within_rows)(inputs, slopes, seconds)
     edges = np.cumsum([own.span.stop - own.span.start for own in inputs])[:-1]
-    for _ in range(2):
+    for _ in range(2):  # its rows, and then its columns
         bends = _by_parameter(inputs, jnp.split(bends, edges)).T
     hessian += bends
     return value, scores, hessian
@@ -138,40 +139,6 @@ def _by_parameter(inputs: Sequence[_Input], parts: Sequence[Array]) -> Array:
     """An array for each input, stacked. Those of inputs with the same parameters are added."""
     groups = itertools.groupby(zip(inputs, parts, strict=True), lambda pair: pair[0].span)
     return jnp.concatenate([total_of([part for _, part in group]) for _, group in groups])
-
-
-def _partials(
-    function: Callable[..., Array], args: Sequence[Array]
-) -> tuple[Array, Sequence[Array], Any]:
-    """An elementwise function's value, and its first and second partial derivatives."""
-
-    def along(inner: Callable[..., Array], j: int) -> Callable[..., tuple[Array, Array]]:
-        return lambda *a: jax.jvp(
-            lambda x: inner(*a[:j], x, *a[j + 1 :]), (a[j],), (jnp.ones_like(a[j]),)
-        )
-
-    firsts, seconds = {}, {}
-    for i, j in itertools.combinations_with_replacement(range(len(args)), 2):
-        (value, firsts[i]), (_, seconds[i, j]) = along(along(function, i), j)(*args)
-    return value, list(firsts.values()), seconds
-
-
-def _stacked_partials(
-    function: Callable[..., Array], args: Sequence[Array]
-) -> tuple[Array, Sequence[Array], Any]:
-    """`_partials` with the directions on leading axes, so that the function is traced once."""
-
-    def along(inner: Callable[[Array], Any]) -> Callable[[Array], Any]:
-        def push(steps: Array, direction: Array) -> Any:
-            return jax.jvp(inner, (steps,), (direction,))
-
-        return lambda steps: jax.vmap(push, (None, 0), (None, 0))(steps, jnp.eye(len(args)))
-
-    def moved(steps: Array) -> Array:
-        return function(*(value + step for value, step in zip(args, steps, strict=True)))
-
-    (value, firsts), (_, seconds) = along(along(moved))(jnp.zeros(len(args)))
-    return value, firsts, seconds
 
 
 def _weighted_sum(weights: Array, values: Array) -> Array:
@@ -234,7 +201,7 @@ def _within_rows(
 
 
 def _stacked_within_rows(inputs: Sequence[_Input], slopes: Array, seconds: Array) -> Array:
-    """`_within_rows` from `_stacked_partials`, with one product for each input."""
+    """`_within_rows` from `stacked_partials`, with one product for each input."""
     cells = jnp.where(slopes[:, None] == 0, 0.0, slopes[:, None] * seconds).sum(axis=2)
     ones = jnp.ones((1, *cells.shape[2:]))
     columns = [ones if own.columns is None else own.columns for own in inputs]

@@ -116,8 +116,6 @@ def orthonormal_batch(
         bases.append(orthonormalize(columns.T, spread, size)[0] * jnp.sqrt(1.0 * rows))
         parts.append(jnp.tensordot(bases[-1].T, X, 1))
         means.append(is_centred * mean @ bases[-1])
-    basis, centre = (
-        jax.scipy.linalg.block_diag(*bases),
-        jnp.concatenate(means) if has_cuts else None,
-    )
+    basis = jax.scipy.linalg.block_diag(*bases)
+    centre = jnp.concatenate(means) if has_cuts else None
     return dataclasses.replace(batch, X=jnp.concatenate(parts)), basis, centre

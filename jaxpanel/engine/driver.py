@@ -24,6 +24,8 @@ from jaxpanel.numerics.status import Status
 _RECOVERABLE = np.array([Status.STALLED, Status.SINGULAR, Status.NOT_FINITE])
 #: A first-order optimiser gets this many steps for each Newton iteration allowed.
 _STEPS_PER_ITERATION = 20
+#: A slope on an orthonormal column that has this variance is not determined.
+_FLAT_VARIANCE = 1e5
 _TENTH = slice(None, None, 10)
 
 
@@ -88,14 +90,15 @@ def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Arra
     """The highest maximum that the `starts` lead to, or the first start if none leads to one."""
 
     def climbed(start: Array) -> tuple[Array, Array]:
-        found = solve(likelihood, batches, start, ROUGH).settled()
+        found = solve(likelihood, batches, start, Settings(fallback=False)).settled()
+        # A start far out in a tail can stop at once where the likelihood is merely flat.
+        is_maximum = found.converged & xp.all(found.inverse.diagonal()[further] < _FLAT_VARIANCE)
         # A variance could not leave zero again.
-        is_regular = found.converged & (found.estimated == found.coordinates.free).all()
-        return xp.where(found.converged, found.value, -np.inf), xp.where(
-            is_regular, found.raw, start
-        )
+        is_regular = is_maximum & (found.estimated == found.coordinates.free).all()
+        return xp.where(is_maximum, found.value, -np.inf), xp.where(is_regular, found.raw, start)
 
-    xp = batches.xp
+    xp, spans = batches.xp, batches.items[0].spans
+    further = slice(spans[0].stop, spans[-1].stop)
     values, ends = each(xp, climbed, starts)
     return ends[xp.argmax(values)]
 

@@ -85,9 +85,10 @@ class Response(Prediction):
         return self.kind in ("linear", "latent") or self.family.is_least_squares()
 
     def by_level(self) -> dict[Any, "Prediction"]:
-        if self.kind not in self.family.level_predictions():
+        family = self.family.as_categorical()
+        if family is None or self.kind not in family.level_predictions():
             return super().by_level()
-        labels = enumerate(self.family.levels)  # type: ignore[attr-defined]
+        labels = enumerate(family.levels)
         return {label: dataclasses.replace(self, level=np.asarray(j)) for j, label in labels}
 
     def __call__(self, row: Row, ancillary: Array) -> Array:

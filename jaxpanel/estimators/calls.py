@@ -116,7 +116,7 @@ def fit(
     family, indices = _extended(family, chosen, indices)
     # A combination that does not exist is refused before the data are read, where it can be.
     check_effects(family, chosen.effects)
-    if not isinstance(family, families.Categorical):
+    if family.as_categorical() is None:
         check_usable(family)
         _check_model(family, chosen)
     problem = read_problem(family, formula, data, chosen, indices)
@@ -139,7 +139,8 @@ def _extended(family: Family, options: Options, indices: Any) -> tuple[Family, A
         if (text := getattr(options, name)) is not None:
             if indices is not None:
                 raise OptionError(f"Give {name}= or indices=, not both.")
-            family, indices = family if isinstance(family, kind) else kind(family), {name: text}
+            has_part = family.counts and name in family.further_indices
+            family, indices = family if has_part else kind(family), {name: text}
     if family.has_trials and options.trials is None:
         raise OptionError(f"The {family.name} model needs trials=, the column of trials.")
     return family, indices

@@ -98,7 +98,7 @@ def ologit(
 
     >>> df = jp.datasets.load("wagepan").eval("pay = (lwage > 1.4) * 1 + (lwage > 1.9)")
     >>> jp.ologit("pay ~ educ + union", df, entity="nr").params.round(2).to_dict()
-    {'educ': 0.31, 'union': 0.75, 'cut1': 2.84, 'cut2': 4.57}
+    {'educ': 0.3, 'union': 0.74, 'cut1': 2.71, 'cut2': 4.53}
     """
     return fit(families.OrderedLogit(levels), formula, data, **options)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ from jaxpanel.families.unit_density import SufficientSums, UnitDensity
 from jaxpanel.families.vectorized import log_probs
 from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.implicit import stop_gradient
+
+if TYPE_CHECKING:
+    from jaxpanel.families.categorical import Categorical
 
 _PROBES = 256
 Predict = Callable[[Array, Ancillary], Array]
@@ -87,7 +90,7 @@ class Family(eqx.Module):
     #: `log_prob` is not the outcome's density, and only the mean is taken to be right.
     is_quasi: ClassVar[bool] = False
     #: The ancillary parameter that scales the variance, which fixed effects bias, if there is one.
-    dispersion: ClassVar[str | None] = None
+    dispersion_name: ClassVar[str | None] = None
     #: A row that its own fixed effect fits exactly stays in the sample.
     keeps_singletons: ClassVar[bool] = False
     #: The outcome is a count.
@@ -132,6 +135,10 @@ class Family(eqx.Module):
     def has_cuts(self) -> bool:
         """Whether ancillary parameters take the place of the intercept."""
         return any(kind.is_location for kind in self.ancillary.values())
+
+    def as_categorical(self) -> "Categorical | None":
+        """The family itself, if its outcome has levels that the data fill in."""
+        return None
 
     def facts(self) -> list[tuple[str, str]]:
         """Lines for the summary, by their label."""

@@ -57,6 +57,9 @@ class Categorical(Strict, Family):
             )
         return tuple(range(len(self.levels)))
 
+    def as_categorical(self) -> Self:
+        return self
+
     def with_levels(self, levels: Sequence[Any]) -> Self:
         return dataclasses.replace(self, levels=tuple(levels))
 

@@ -15,7 +15,7 @@ class Gamma(Family):
 
     ancillary = {"shape": Positive()}
     log_concave = finite_tails = True
-    dispersion = "shape"
+    dispersion_name = "shape"
     ratio_name = "ratio of means"
 
     @property

@@ -16,7 +16,7 @@ class Gaussian(Family):
     ancillary = {"sigma_e": Positive()}
     log_concave = finite_tails = True
     takes_exposure = False
-    dispersion = "sigma_e"
+    dispersion_name = "sigma_e"
 
     @property
     def name(self) -> str:

@@ -50,10 +50,8 @@ class Hurdle(ZeroModel):
     def sample(self, key: Array, eta: Array, ancillary: Ancillary) -> Array:
         zero_key, count_key, again_key = jax.random.split(key, 3)
         is_zero = jax.random.bernoulli(zero_key, special.expit(ancillary["hurdle"]))
-        first, positive = (
-            self.count.sample(count_key, eta, ancillary),
-            self._log_positive(eta, ancillary),
-        )
+        first = self.count.sample(count_key, eta, ancillary)
+        positive = self._log_positive(eta, ancillary)
 
         def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
             y, left = state[0] + 1, state[1]

@@ -53,7 +53,7 @@ class Simulator:
         settings, keys = self._settings(cell), jax.random.split(key, 3)
         values = jnp.array([settings[name] for name in self._ancillary], float)
         slopes = {name: settings[name] for name in self._columns}
-        trials = {TRIALS: 1.0 * settings[TRIALS]} if TRIALS in settings.keys() - slopes else {}
+        trials = {TRIALS: 1.0 * settings[TRIALS]} if self._has_trials else {}
         ancillary = unflatten(self._declared, values) | trials
         y, X, index = self._draw(keys[:2], settings, slopes, ancillary)
         (_, X), *further = ((name, X[..., own]) for name, own in self._indices.items())
@@ -79,6 +79,10 @@ class Simulator:
     @property
     def _ancillary(self) -> Declared:
         return entries(self._declared)
+
+    @property
+    def _has_trials(self) -> bool:
+        return TRIALS in self._defaults.keys() - {*self._columns, *self._ancillary}
 
     def _settings(self, cell: Mapping[str, Any]) -> dict[str, Any]:
         if name := min(cell.keys() - self._defaults.keys(), default=None):
@@ -109,7 +113,7 @@ class Simulator:
             need = "0 unless the unit effect is normal"
         elif name == "correlation" and abs(number) > 1:
             need = "between -1 and 1"
-        elif name == TRIALS and name not in self._columns and (number < 1 or number % 1):
+        elif name == TRIALS and self._has_trials and (number < 1 or number % 1):
             need = "a whole number of at least 1"
         elif name == "missing" and not 0 <= number < 1:
             need = "at least 0 and below 1"

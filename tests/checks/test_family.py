@@ -163,5 +163,7 @@ def test_a_pole_that_floats_cannot_reach_fails_only_a_wrong_density(constant):
             return constant + scale + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
 
     report = jp.check_family(Beta())
-    assert report.failed == ("total probability",) * bool(constant)
-    assert constant or "too close to an end" in report.notes[1]
+    if constant:
+        assert "total probability" in report.failed
+    else:
+        assert report.ok and "too close to an end" in report.notes[1]

@@ -76,8 +76,8 @@ def _has_levels(term: AbsorbedTerm, levels: np.ndarray) -> bool:
 def note_bias(design: Design, family: Family, cov: str, notes: Notes) -> None:
     if family.has_exact_fixed_effects() and all(t.slope is None for t in design.absorbed.terms):
         return
-    if family.dispersion is not None:
-        _note_degrees_of_freedom(design, family.dispersion, cov, notes)
+    if family.dispersion_name is not None:
+        _note_degrees_of_freedom(design, family.dispersion_name, cov, notes)
     if family.is_least_squares() and not design.is_dynamic:
         return
     several = design.absorbed.is_crossed

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.data.absorbed import Absorbed
-from jaxpanel.data.design import REGRESSORS, Design, settle_design
+from jaxpanel.data.design import REGRESSORS, Design
 from jaxpanel.data.dynamics import caution_lags, has_lagged_outcome
 from jaxpanel.data.formulas.parsing import split_formula
 from jaxpanel.data.indices import further_parts, with_indices
@@ -16,6 +16,7 @@ from jaxpanel.data.levels import read_levels, without_empty_levels
 from jaxpanel.data.mundlak import with_means
 from jaxpanel.data.outcome import Outcome, read_outcome, read_trials, require_whole
 from jaxpanel.data.sample import Sample, read_sample
+from jaxpanel.data.settle import settle_design
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood
@@ -25,7 +26,6 @@ from jaxpanel.errors import FormulaError, Notes, OptionError
 from jaxpanel.estimators.likelihood.covariance import Covariance
 from jaxpanel.estimators.likelihood.options import Options
 from jaxpanel.families.base import Family
-from jaxpanel.families.categorical import Categorical
 from jaxpanel.families.requirements import check_usable
 from jaxpanel.inference.hypothesis import HypothesisTest, boundary_test
 
@@ -61,15 +61,13 @@ class Problem:
         by_row, frequencies = options.effects == "pooled", options.frequencies
         design = Design(sample, rows, frequencies, self.outcome, by_row, effects, time, columns)
         further, centred = self.family.further_indices, likelihood.is_centred
-        design, noted = (
-            dataclasses.replace(design, further=further, centred=centred),
-            len(self.notes),
-        )
+        design = dataclasses.replace(design, further=further, centred=centred)
+        noted = len(self.notes)
         if effects.absorbed:
             estimated = options.effects == "fixed"
             design = dataclasses.replace(design, absorbed=self.absorbed, estimated=estimated)
         design, build = settle_design(design, likelihood, self.notes)
-        if isinstance(family := self.family, Categorical) and not design.used.all():
+        if (family := self.family.as_categorical()) is not None and not design.used.all():
             notes, name = Notes(self.notes[:noted]), sample.outcome.name
             fewer, outcome = without_empty_levels(name, family, self.outcome, design.used, notes)
             if fewer.levels != family.levels:
@@ -142,12 +140,11 @@ def read_problem(
     notes, (left, right), roles = Notes(), split_formula(formula), options.roles
     parts = {REGRESSORS: right, **further_parts(family, {} if indices is None else indices)}
     sample = read_sample(data, left, parts, roles, notes, options.frequencies)
-    if isinstance(family, Categorical):
-        family, outcome = read_levels(sample, family, notes)
+    if (categorical := family.as_categorical()) is not None:
+        family, outcome = read_levels(sample, categorical, notes)
         check_usable(family)
     else:
-        trials = read_trials(sample)
-        outcome = read_outcome(sample.outcome, family, notes, trials)
+        outcome = read_outcome(sample.outcome, family, notes, read_trials(sample))
     if family.has_cuts and "Intercept" not in sample.terms[REGRESSORS].names:
         # Factors are coded as if the intercept that the cuts replace were there.
         return read_problem(family, f"{left} ~ {right} + 1", data, options, indices)

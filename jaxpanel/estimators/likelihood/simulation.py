@@ -17,7 +17,6 @@ from jaxpanel.engine.panel import Panel
 from jaxpanel.engine.programs import compiled
 from jaxpanel.engine.row_map import RowMap
 from jaxpanel.errors import OptionError, check_count, suggestion, warn
-from jaxpanel.families.categorical import Categorical
 from jaxpanel.families.outcomes import TRIALS
 from jaxpanel.families.parameters import Ancillary, Increasing, entries, unflatten
 from jaxpanel.families.vectorized import as_recorded
@@ -98,11 +97,8 @@ class FittedSampler:
             _draw(self.likelihood, key, self.eta[rows.T], time[rows.T], self._at(rows.T)).T
             for key, (rows, _, _) in zip(keys, row_map.batches, strict=True)
         ]
-        values, family = (
-            design.sample.spread(row_map.by_row(draws), design.sample.outcome.name),
-            self.likelihood.family,
-        )
-        if not isinstance(family, Categorical):
+        values = design.sample.spread(row_map.by_row(draws), design.sample.outcome.name)
+        if (family := self.likelihood.family.as_categorical()) is None:
             return values
         labels = pd.Categorical.from_codes(
             values.fillna(-1).astype(int), family.levels, family.ordered
