@@ -90,7 +90,7 @@ def check_family(
     ('total probability', 'mean score', 'information equality')
     """
     check_is_family(family)
-    if (own := family.as_categorical()) is not None and not own.levels:
+    if (own := family.as_polytomous()) is not None and not own.levels:
         family = own.with_levels(range(_LEVELS))
     check_family_type(family)
     check_traceable(family)

@@ -10,12 +10,12 @@ from jaxpanel.data.frame import positions_in
 from jaxpanel.data.outcome import Outcome, numeric_outcome
 from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes, counted, listing
-from jaxpanel.families.categorical import Categorical
+from jaxpanel.families.polytomous import Polytomous
 
 _MOST_LEVELS = 101
 
 
-def read_levels(sample: Sample, family: Categorical, notes: Notes) -> tuple[Categorical, Outcome]:
+def read_levels(sample: Sample, family: Polytomous, notes: Notes) -> tuple[Polytomous, Outcome]:
     """The family with the levels that have rows, and each row's position among them."""
     values, name = _whole(sample.outcome), sample.outcome.name
     levels = list(family.levels) or _declared(sample, values, family)
@@ -29,8 +29,8 @@ def read_levels(sample: Sample, family: Categorical, notes: Notes) -> tuple[Cate
 
 
 def without_empty_levels(
-    name: Any, family: Categorical, outcome: Outcome, used: np.ndarray, notes: Notes
-) -> tuple[Categorical, Outcome]:
+    name: Any, family: Polytomous, outcome: Outcome, used: np.ndarray, notes: Notes
+) -> tuple[Polytomous, Outcome]:
     """The same among the rows `used`. Other rows of a level that is left out join the next."""
     why = "no rows but those that the fit drops, which count with the next level"
     return _present(name, family, list(family.levels), outcome.y.astype(int), used, notes, why)
@@ -46,7 +46,7 @@ def _whole(values: pd.Series) -> pd.Series:
     )
 
 
-def _declared(sample: Sample, values: pd.Series, family: Categorical) -> list[Any]:
+def _declared(sample: Sample, values: pd.Series, family: Polytomous) -> list[Any]:
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return np.unique(values).tolist()
     if family.ordered and not values.cat.ordered:
@@ -63,13 +63,13 @@ def _declared(sample: Sample, values: pd.Series, family: Categorical) -> list[An
 
 def _present(
     name: Any,
-    family: Categorical,
+    family: Polytomous,
     levels: list[Any],
     codes: np.ndarray,
     used: np.ndarray,
     notes: Notes,
     why: str,
-) -> tuple[Categorical, Outcome]:
+) -> tuple[Polytomous, Outcome]:
     present = np.bincount(codes[used], minlength=len(levels)) > 0
     kept, lost = (list(itertools.compress(levels, flags)) for flags in (present, ~present))
     if len(kept) < 2:

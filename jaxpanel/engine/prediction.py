@@ -85,7 +85,7 @@ class Response(Prediction):
         return self.kind in ("linear", "latent") or self.family.is_least_squares()
 
     def by_level(self) -> dict[Any, "Prediction"]:
-        family = self.family.as_categorical()
+        family = self.family.as_polytomous()
         if family is None or self.kind not in family.level_predictions():
             return super().by_level()
         labels = enumerate(family.levels)

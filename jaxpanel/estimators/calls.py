@@ -116,7 +116,7 @@ def fit(
     family, indices = _extended(family, chosen, indices)
     # A combination that does not exist is refused before the data are read, where it can be.
     check_effects(family, chosen.effects)
-    if family.as_categorical() is None:
+    if family.as_polytomous() is None:
         check_usable(family)
         _check_model(family, chosen)
     problem = read_problem(family, formula, data, chosen, indices)

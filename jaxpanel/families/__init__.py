@@ -1,6 +1,5 @@
 """The built-in families: one log-density each."""
 
-from jaxpanel.families.categorical import Categorical
 from jaxpanel.families.cloglog import Cloglog
 from jaxpanel.families.gamma import Gamma
 from jaxpanel.families.gaussian import Gaussian
@@ -12,6 +11,7 @@ from jaxpanel.families.ordered import Ordered
 from jaxpanel.families.ordered_logit import OrderedLogit
 from jaxpanel.families.ordered_probit import OrderedProbit
 from jaxpanel.families.poisson import Poisson
+from jaxpanel.families.polytomous import Polytomous
 from jaxpanel.families.probit import Probit
 from jaxpanel.families.shares import Binomial, Fractional
 from jaxpanel.families.tobit import Tobit
@@ -19,7 +19,6 @@ from jaxpanel.families.zero_inflated import ZeroInflated
 
 __all__ = [
     "Binomial",
-    "Categorical",
     "Cloglog",
     "Fractional",
     "Gamma",
@@ -32,6 +31,7 @@ __all__ = [
     "OrderedLogit",
     "OrderedProbit",
     "Poisson",
+    "Polytomous",
     "Probit",
     "Tobit",
     "ZeroInflated",

@@ -19,7 +19,7 @@ from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.implicit import stop_gradient
 
 if TYPE_CHECKING:
-    from jaxpanel.families.categorical import Categorical
+    from jaxpanel.families.polytomous import Polytomous
 
 _PROBES = 256
 Predict = Callable[[Array, Ancillary], Array]
@@ -136,7 +136,7 @@ class Family(eqx.Module):
         """Whether ancillary parameters take the place of the intercept."""
         return any(kind.is_location for kind in self.ancillary.values())
 
-    def as_categorical(self) -> "Categorical | None":
+    def as_polytomous(self) -> "Polytomous | None":
         """The family itself, if its outcome has levels that the data fill in."""
         return None
 

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 
 from jaxpanel.errors import OptionError, listing, suggestion
 from jaxpanel.families.base import PredictLevel
-from jaxpanel.families.categorical import Categorical
 from jaxpanel.families.parameters import Ancillary
+from jaxpanel.families.polytomous import Polytomous
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
 
 
-class MultinomialLogit(Categorical):
+class MultinomialLogit(Polytomous):
     """P(y = j) ∝ exp(eta_j), where each level has slopes of its own and the base has none.
 
     Parameters
     ----------
     levels : list or int, optional
-        As for `Categorical`.
+        As for `Polytomous`.
     base : optional
         The level against which the others are measured; by default the first.
     """

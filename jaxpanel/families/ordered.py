@@ -5,15 +5,15 @@ import abc
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.families.categorical import Categorical
 from jaxpanel.families.parameters import Ancillary, Cuts, Declared, around
+from jaxpanel.families.polytomous import Polytomous
 from jaxpanel.numerics.backend import Array, namespace
 
 # This far beyond the cuts an end level is certain, which lets a dropped unit's index be infinite.
 _CERTAIN = 1e6
 
 
-class Ordered(Categorical):
+class Ordered(Polytomous):
     """y is the level whose cuts enclose eta + e. The cuts take the place of an intercept.
 
     A subclass gives the distribution of e in `log_between`.

@@ -17,7 +17,7 @@ from jaxpanel.numerics.backend import Array, namespace
 
 
 class OrderedLogit(Ordered):
-    """P(y ≤ j) = 1 / (1 + exp(eta − cut_j)). `Categorical` describes `levels`."""
+    """P(y ≤ j) = 1 / (1 + exp(eta − cut_j)). `Polytomous` describes `levels`."""
 
     log_concave = finite_tails = True
     ratio_name = "odds ratio"

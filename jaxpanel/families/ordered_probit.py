@@ -9,7 +9,7 @@ from jaxpanel.numerics.backend import Array
 
 
 class OrderedProbit(Ordered):
-    """P(y ≤ j) = Φ(cut_j − eta). `Categorical` describes `levels`."""
+    """P(y ≤ j) = Φ(cut_j − eta). `Polytomous` describes `levels`."""
 
     log_concave = finite_tails = True
 

@@ -140,7 +140,7 @@ class Logistic(jp.families.Ordered):
         return jnp.log(jnp.where(end > 0, 1.0, above) - jnp.where(end < 0, 0.0, below))
 
 
-class Shares(jp.families.Categorical):
+class Shares(jp.families.Polytomous):
     """Each level has a free constant, and the index scores the levels 0, 1, 2 and so on."""
 
     @property

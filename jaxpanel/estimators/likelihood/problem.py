@@ -67,7 +67,7 @@ class Problem:
             estimated = options.effects == "fixed"
             design = dataclasses.replace(design, absorbed=self.absorbed, estimated=estimated)
         design, build = settle_design(design, likelihood, self.notes)
-        if (family := self.family.as_categorical()) is not None and not design.used.all():
+        if (family := self.family.as_polytomous()) is not None and not design.used.all():
             notes, name = Notes(self.notes[:noted]), sample.outcome.name
             fewer, outcome = without_empty_levels(name, family, self.outcome, design.used, notes)
             if fewer.levels != family.levels:
@@ -140,8 +140,8 @@ def read_problem(
     notes, (left, right), roles = Notes(), split_formula(formula), options.roles
     parts = {REGRESSORS: right, **further_parts(family, {} if indices is None else indices)}
     sample = read_sample(data, left, parts, roles, notes, options.frequencies)
-    if (categorical := family.as_categorical()) is not None:
-        family, outcome = read_levels(sample, categorical, notes)
+    if (unsized := family.as_polytomous()) is not None:
+        family, outcome = read_levels(sample, unsized, notes)
         check_usable(family)
     else:
         outcome = read_outcome(sample.outcome, family, notes, read_trials(sample))

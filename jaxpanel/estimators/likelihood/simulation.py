@@ -98,7 +98,7 @@ class FittedSampler:
             for key, (rows, _, _) in zip(keys, row_map.batches, strict=True)
         ]
         values = design.sample.spread(row_map.by_row(draws), design.sample.outcome.name)
-        if (family := self.likelihood.family.as_categorical()) is None:
+        if (family := self.likelihood.family.as_polytomous()) is None:
             return values
         labels = pd.Categorical.from_codes(
             values.fillna(-1).astype(int), family.levels, family.ordered

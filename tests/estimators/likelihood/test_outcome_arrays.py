@@ -91,7 +91,7 @@ def test_estimates_are_differentiable_in_the_data(name):
         return estimate(moved).params.sum()
 
     up, down = jax.vmap(total)(np.array([1e-4, -1e-4]))
-    assert jax.grad(total)(0.0) == pytest.approx((up - down) / 2e-4, rel=1e-4)
+    np.testing.assert_allclose(jax.grad(total)(0.0), (up - down) / 2e-4, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def _labels(levels: Any) -> tuple[Any, ...]:
     return labels
 
 
-class Categorical(Strict, Family):
+class Polytomous(Strict, Family):
     """A base for families whose outcome is one of several `levels`.
 
     `log_prob` receives the level's position, from 0. A data-frame call fills in `levels`, so
@@ -57,7 +57,7 @@ class Categorical(Strict, Family):
             )
         return tuple(range(len(self.levels)))
 
-    def as_categorical(self) -> Self:
+    def as_polytomous(self) -> Self:
         return self
 
     def with_levels(self, levels: Sequence[Any]) -> Self:
