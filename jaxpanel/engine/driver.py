@@ -12,7 +12,8 @@ from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import Likelihood, UnitScores
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.engine.programs import compiled
-from jaxpanel.engine.start import starting_values
+from jaxpanel.engine.start import each_start, starting_values
+from jaxpanel.families.base import links_to_try
 from jaxpanel.numerics.backend import Array, PyTree, branch, each, select
 from jaxpanel.numerics.descent import climb
 from jaxpanel.numerics.implicit import computed, implicit_root, stop_gradient
@@ -75,17 +76,14 @@ def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Sett
 
 
 def first_guess(likelihood: Likelihood, batches: BatchedPanel) -> Array:
-    """The family's own start, or the best of a few guesses at its link."""
-    local, family = batches.local, likelihood.family
-    start, count = starting_values(likelihood, local), len(family.rough_further(np.zeros(1)))
-    if count > 1:
-        others = (starting_values(likelihood, local, further=j) for j in range(1, count))
-        return _highest_maximum(likelihood, batches, batches.xp.stack([start, *others]))
-    if family.support is not None or family.rough_index(local[0].data.y) is not None:
-        return start
-    links = (lambda y: y, lambda y: batches.xp.log(abs(y) + 0.5))
-    guesses = (starting_values(likelihood, local, link) for link in links)
-    return best_start(likelihood, batches, batches.xp.stack([start, *guesses]))
+    """The best of the family's own starts, or of a few guesses at its link if it has none."""
+    local, xp = batches.local, batches.xp
+    start, *others = each_start(likelihood, local)
+    if others:
+        return _highest_maximum(likelihood, batches, xp.stack([start, *others]))
+    links = links_to_try(likelihood.family, local[0].data.y)
+    guesses = [starting_values(likelihood, local, link) for link in links]
+    return best_start(likelihood, batches, xp.stack([start, *guesses])) if guesses else start
 
 
 def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
@@ -118,6 +116,7 @@ def start_from_subsample(
 
     For a `rough` fit it takes the first step as well, which leaves a warm start for each batch.
     """
+    # A family with several starts has several maxima, and a subsample could lead to a lower one.
     if len(batches.items) < 8 or len(likelihood.family.rough_further(np.zeros(1))) > 1:
         return start, None
     some = batches._replace(items=batches.items[_TENTH])

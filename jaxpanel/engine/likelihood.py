@@ -1,6 +1,5 @@
 """The log-likelihoods that Newton's method maximises, one batch of units at a time."""
 
-from operator import attrgetter
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpanel.engine.assembly import UnitLikelihood, assemble
 from jaxpanel.engine.panel import UnitBatch
-from jaxpanel.families.base import Family, ResidualScales, typical_count
+from jaxpanel.families.base import Family, ResidualScales, forwarded, typical_count
 from jaxpanel.families.effects import NO_EFFECTS, Effects
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary, Declared, to_natural, to_raw
@@ -148,14 +147,14 @@ class ClosedForm(Likelihood):
     density: UnitDensity
 
     # The density answers all these for the likelihood.
-    ancillary = property(attrgetter("density.ancillary"))
-    effects = property(attrgetter("density.effects"))
-    is_quasi = property(attrgetter("density.is_quasi"))
-    form = property(attrgetter("density.form"))
-    informative = property(attrgetter("density.informative"))
-    uninformative = property(attrgetter("density.uninformative"))
-    guess = property(attrgetter("density.guess"))
-    sample = property(attrgetter("density.sample"))
+    ancillary = forwarded("density.ancillary")
+    effects = forwarded("density.effects")
+    is_quasi = forwarded("density.is_quasi")
+    form = forwarded("density.form")
+    informative = forwarded("density.informative")
+    uninformative = forwarded("density.uninformative")
+    guess = forwarded("density.guess")
+    sample = forwarded("density.sample")
 
     def parts(
         self, batch: UnitBatch, eta: Array, ancillary: Ancillary, state: None

@@ -11,65 +11,68 @@ from jaxpanel.families.parameters import Ancillary
 from jaxpanel.numerics.backend import Array, namespace, total_of
 from jaxpanel.numerics.linalg import gram
 
+RoughIndex = Callable[[Array], Array | None]
+
 
 def starting_values(
-    likelihood: Likelihood,
-    batches: Sequence[UnitBatch],
-    rough_index: Callable[[Array], Array | None] | None = None,
-    further: int = 0,
+    likelihood: Likelihood, batches: Sequence[UnitBatch], rough_index: RoughIndex | None = None
 ) -> Array:
-    """A `raw` vector for batches whose columns are orthogonal with mean square one, or zero.
+    """The first of `each_start`."""
+    return next(each_start(likelihood, batches, rough_index))
 
-    `further` chooses among the family's starts for its further indices.
+
+def each_start(
+    likelihood: Likelihood, batches: Sequence[UnitBatch], rough_index: RoughIndex | None = None
+) -> Iterator[Array]:
+    """A `raw` vector for each of the family's starts for its further indices; most have one.
+
+    The batches' columns must be orthogonal with mean square one, or zero, so that least squares is
+    a matrix product. `rough_index` replaces the family's own.
     """
-    xp = namespace(batches)
-    rough_index = rough_index or likelihood.family.rough_index
-    roughs = [rough_index(batch.data.y) for batch in batches]
-    targets = [
-        xp.where(batch.data.mask, (0.0 if rough is None else rough) - batch.offset, 0.0)
-        for rough, batch in zip(roughs, batches, strict=True)
-    ]
-    pairs = list(zip(targets, batches, strict=True))
+    xp, family, first = namespace(batches), likelihood.family, batches[0]
     rows = xp.maximum(sum(batch.data.mask.sum() for batch in batches), 1)
-    leading = sum(gram(b.X[b.spans[0]], target[None])[:, 0] for target, b in pairs) / rows
-    slopes = xp.concatenate([leading, *_further(likelihood, batches, further, rows)])
+
+    def fitted(columns: slice, values: Sequence[Array]) -> Array:
+        masked = (xp.where(b.data.mask, v, 0.0) for b, v in zip(batches, values, strict=True))
+        pairs = zip(batches, masked, strict=True)
+        return sum(gram(batch.X[columns], own[None])[:, 0] for batch, own in pairs) / rows
+
+    def further_slopes(columns: slice, values: Sequence[Array]) -> Array:
+        if not isinstance(tilt := values[0], Tilted):
+            return fitted(columns, values)
+        ones = fitted(columns, [1.0] * len(values))
+        slopes = fitted(columns, [own.values for own in values])
+        slopes = slopes - ones * (ones @ slopes)
+        return tilt.mean * ones + tilt.spread * slopes / (xp.linalg.norm(slopes) + 1e-6)
+
+    roughs = [(rough_index or family.rough_index)(batch.data.y) for batch in batches]
+    targets = [(0.0 if r is None else r) - b.offset for r, b in zip(roughs, batches, strict=True)]
+    leading = fitted(first.spans[0], targets)
     if roughs[0] is None or not likelihood.ancillary:
         guess = _from_shares(likelihood, batches)
-        return xp.concatenate([slopes, likelihood.raw_start(guess)])
-
-    squares = between = 0.0
-    for target, batch in pairs:
-        residual = xp.where(
-            batch.data.mask, target - xp.einsum("k,ktn->tn", leading, batch.X[batch.spans[0]]), 0.0
+    else:
+        guess = likelihood.guess(_residual_scales(batches, targets, leading, rows))
+    for starts in zip(*(family.rough_further(batch.data.y) for batch in batches), strict=True):
+        further = (
+            further_slopes(columns, [start.get(name, 0.0) for start in starts])
+            for (name, _), columns in zip(first.further, first.spans[1:], strict=True)
         )
+        yield xp.concatenate([leading, *further, likelihood.raw_start(guess)])
+
+
+def _residual_scales(
+    batches: Sequence[UnitBatch], targets: Sequence[Array], slopes: Array, rows: Array
+) -> ResidualScales:
+    xp, squares, between = namespace(batches), 0.0, 0.0
+    for target, batch in zip(targets, batches, strict=True):
+        fitted = xp.einsum("k,ktn->tn", slopes, batch.X[batch.spans[0]])
+        residual = xp.where(batch.data.mask, target - fitted, 0.0)
         squares += xp.sum(residual**2)
         between += xp.sum(residual.sum(axis=0) ** 2 / xp.maximum(batch.data.rows, 1))
     squares = xp.where(squares > 0, squares, 1.0)
     # The floors keep a deviation away from zero, which is a stationary point.
     parts = (xp.maximum(part, squares / 25) for part in (squares, between, squares - between))
-    scales = ResidualScales(*(xp.sqrt(part / rows) for part in parts))
-    return xp.concatenate([slopes, likelihood.raw_start(likelihood.guess(scales))])
-
-
-def _further(
-    likelihood: Likelihood, batches: Sequence[UnitBatch], choice: int, rows: Array
-) -> Iterator[Array]:
-    """The slopes of each further index."""
-    xp, first = namespace(batches), batches[0]
-    starts = [likelihood.family.rough_further(batch.data.y)[choice] for batch in batches]
-
-    def fitted(own: slice, values: Sequence[Array]) -> Array:
-        pairs = zip(batches, values, strict=True)
-        return sum(gram(b.X[own], (v * b.data.mask)[None])[:, 0] for b, v in pairs) / rows
-
-    for (name, _), own in zip(first.further, first.spans[1:], strict=True):
-        values = [start.get(name, 0.0) for start in starts]
-        if not isinstance(values[0], Tilted):
-            yield fitted(own, values)
-            continue
-        ones, slopes = fitted(own, [1.0] * len(values)), fitted(own, [v.values for v in values])
-        slopes = slopes - ones * (ones @ slopes)
-        yield values[0].mean * ones + values[0].spread * slopes / (xp.linalg.norm(slopes) + 1e-6)
+    return ResidualScales(*(xp.sqrt(part / rows) for part in parts))
 
 
 def _from_shares(likelihood: Likelihood, batches: Sequence[UnitBatch]) -> Ancillary:

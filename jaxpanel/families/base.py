@@ -1,7 +1,8 @@
 """What a family is: the log-density of one observation, and optional facts about it."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -347,6 +348,23 @@ class Family(eqx.Module):
 
 def overrides(family: Family, method: str) -> bool:
     return getattr(type(family), method) is not getattr(Family, method)
+
+
+def forwarded(path: str) -> Any:
+    """A property that reads an attribute of a wrapped object, such as "link.ancillary"."""
+    return property(attrgetter(path))
+
+
+def rough_or_zero(family: Family, y: Array) -> Array:
+    """The family's `rough_index`, or 0 if it has none."""
+    rough = family.rough_index(y)
+    return 0.0 if rough is None else rough
+
+
+def links_to_try(family: Family, y: Array) -> Sequence[Callable[[Array], Array]]:
+    """Guesses at `rough_index`, for a family that has neither that nor a finite support."""
+    is_known = family.support is not None or family.rough_index(y) is not None
+    return () if is_known else (lambda y: y, trials.rough_log)
 
 
 def typical_count(y: Array) -> Array:

@@ -131,7 +131,7 @@ def _by_recursion(data: Outcomes, eta: Array, span: int) -> Array:
         flat = jnp.concatenate([table, never], axis=1).reshape(-1, len(value))
         zero = flat[:-ones].reshape(ones, -1, len(value))[:, :pairs]
         one = jnp.concatenate([jnp.full_like(table[:1], _NEVER), table[:-1] + value])
-        return jnp.maximum(_log_add(zero, one), _NEVER), None
+        return jnp.maximum(special.log_add_exp(zero, one), _NEVER), None
 
     table = jnp.full((ones, pairs, eta.shape[1]), _NEVER).at[0, 0].set(0.0)
     table, _ = jax.lax.scan(add_period, table, by_period, reverse=True)
@@ -140,12 +140,6 @@ def _by_recursion(data: Outcomes, eta: Array, span: int) -> Array:
     found = table[total.astype(int), count.astype(int), np.arange(eta.shape[1])]
     placed = (here.any(axis=1).sum(axis=0) == data.rows) & _whole(periods).all(axis=0)
     return jnp.where(placed, found + flip * eta.sum(axis=0), np.nan)
-
-
-def _log_add(left: Array, right: Array) -> Array:
-    larger = left > right
-    top, gap = jnp.where(larger, left, right), jnp.where(larger, left - right, right - left)
-    return top - special.log_expit(gap)
 
 
 def _on_grid(data: Outcomes) -> Array:

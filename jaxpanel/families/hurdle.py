@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.families.base import forwarded
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.zeros import ZeroModel
 from jaxpanel.numerics import special
@@ -24,14 +25,11 @@ class Hurdle(ZeroModel):
     """
 
     further_indices = ("hurdle",)
+    finite_tails = forwarded("count.finite_tails")
 
     @property
     def name(self) -> str:
         return f"hurdle {self.count.name}"
-
-    @property
-    def finite_tails(self) -> bool:  # type: ignore[override]
-        return self.count.finite_tails
 
     @property
     def log_concave(self) -> bool:  # type: ignore[override]

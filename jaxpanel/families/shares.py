@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.errors import OptionError, Strict
-from jaxpanel.families.base import Family, OutcomeRule, Predict
+from jaxpanel.families.base import Family, OutcomeRule, Predict, forwarded
 from jaxpanel.families.outcomes import TRIALS
-from jaxpanel.families.parameters import Ancillary, Declared
+from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.requirements import check_is_family
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array
@@ -23,6 +23,12 @@ class _Share(Strict, Family):
 
     link: Family
     keeps_singletons = True
+    ancillary = forwarded("link.ancillary")
+    log_concave = forwarded("link.log_concave")
+    finite_tails = forwarded("link.finite_tails")
+    takes_exposure = forwarded("link.takes_exposure")
+    ratio_name = forwarded("link.ratio_name")
+    #: The option that asks for this family, for messages.
     _option: ClassVar[str]
 
     def __check_init__(self) -> None:
@@ -32,26 +38,6 @@ class _Share(Strict, Family):
                 f"{self._option} is for a binary link, such as logit, probit or cloglog, not for "
                 f"the {self.link.name} model. Leave it out."
             )
-
-    @property
-    def ancillary(self) -> Declared:  # type: ignore[override]
-        return self.link.ancillary
-
-    @property
-    def log_concave(self) -> bool:  # type: ignore[override]
-        return self.link.log_concave
-
-    @property
-    def finite_tails(self) -> bool:  # type: ignore[override]
-        return self.link.finite_tails
-
-    @property
-    def takes_exposure(self) -> bool:  # type: ignore[override]
-        return self.link.takes_exposure
-
-    @property
-    def ratio_name(self) -> str | None:  # type: ignore[override]
-        return self.link.ratio_name
 
     def log_prob(self, y: Array, eta: Array, ancillary: Ancillary) -> Array:
         def term(outcome: float, weight: Array) -> Array:
@@ -143,16 +129,13 @@ class Binomial(_Share):
     """
 
     has_trials = True
+    # A class with a `log_prob` of its own does not inherit this.
+    finite_tails = forwarded("link.finite_tails")
     _option = "trials="
 
     @property
     def name(self) -> str:
         return f"binomial {self.link.name}"
-
-    @property
-    def finite_tails(self) -> bool:  # type: ignore[override]
-        # A class with a `log_prob` of its own does not inherit this.
-        return self.link.finite_tails
 
     def log_prob(self, y: Array, eta: Array, ancillary: Ancillary) -> Array:
         n = ancillary[TRIALS]

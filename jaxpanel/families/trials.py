@@ -11,7 +11,7 @@ from jaxpanel.errors import OptionError
 from jaxpanel.families.outcomes import TRIALS
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.vectorized import log_probs
-from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.derivatives import derivatives
 
 if TYPE_CHECKING:
@@ -28,6 +28,11 @@ def typical(family: "Family") -> Ancillary:
     starts = {name: jnp.asarray(kind.initial) for name, kind in family.ancillary.items()}
     rows = dict.fromkeys(family.further_indices, jnp.zeros(()))
     return starts | rows | ({TRIALS: jnp.asarray(5.0)} if family.has_trials else {})
+
+
+def rough_log(y: Array) -> Array:
+    """Any outcome on the scale of a log link."""
+    return namespace(y).log(abs(y) + 0.5)
 
 
 def _tried(family: "Family", y: Array, eta: Array) -> Array:
@@ -51,7 +56,7 @@ def is_linear(family: "Family") -> Array:
 @eqx.filter_jit
 def has_density(family: "Family", y: Array) -> Array:
     """Whether each outcome has a finite log-density at any of a few plausible indices."""
-    indices = jnp.stack([jnp.zeros_like(y), jnp.ones_like(y), y, y - 1, jnp.log(jnp.abs(y) + 0.5)])
+    indices = jnp.stack([jnp.zeros_like(y), jnp.ones_like(y), y, y - 1, rough_log(y)])
     return jnp.isfinite(_tried(family, y, indices)).any(axis=0)
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family, Predict, Tilted
+from jaxpanel.families.base import Family, Predict, Tilted, forwarded
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.zeros import ZeroModel
 from jaxpanel.numerics import special
@@ -20,21 +20,15 @@ class ZeroInflated(ZeroModel):
     """
 
     further_indices = ("inflate",)
+    finite_tails = forwarded("count.finite_tails")
 
     @property
     def name(self) -> str:
         return f"zero-inflated {self.count.name}"
 
-    @property
-    def finite_tails(self) -> bool:  # type: ignore[override]
-        return self.count.finite_tails
-
     def log_prob(self, y: Array, eta: Array, ancillary: Ancillary) -> Array:
         odds, count = ancillary["inflate"], self.count.log_prob(y, eta, ancillary)
-        # log(exp(odds) + exp(count)), about the larger of the two so that nothing cancels.
-        larger, gap = jnp.where(odds > count, odds, count), odds - count
-        either = larger - special.log_expit(jnp.where(odds > count, gap, -gap))
-        return special.log_expit(-odds) + jnp.where(y == 0, either, count)
+        return special.log_expit(-odds) + jnp.where(y == 0, special.log_add_exp(odds, count), count)
 
     def mean(self, eta: Array, ancillary: Ancillary) -> Array:
         return special.expit(-ancillary["inflate"]) * self.count.mean(eta, ancillary)

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxpanel.errors import OptionError, Strict
-from jaxpanel.families.base import Family, Predict
-from jaxpanel.families.parameters import Ancillary, Declared
+from jaxpanel.families.base import Family, Predict, forwarded
+from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.requirements import check_is_family
 from jaxpanel.numerics.backend import Array
 
@@ -16,6 +16,8 @@ class ZeroModel(Strict, Family):
 
     count: Family
     counts = True
+    ancillary = forwarded("count.ancillary")
+    ratio_name = forwarded("count.ratio_name")
 
     def __check_init__(self) -> None:
         check_is_family(self.count)
@@ -24,14 +26,6 @@ class ZeroModel(Strict, Family):
                 f"{self.further_indices[0]}= is for a plain count model, such as poisson or "
                 f"negbin, not for the {self.count.name} model. Leave it out."
             )
-
-    @property
-    def ancillary(self) -> Declared:  # type: ignore[override]
-        return self.count.ancillary
-
-    @property
-    def ratio_name(self) -> str | None:  # type: ignore[override]
-        return self.count.ratio_name
 
     def predictions(self) -> dict[str, Predict]:
         def zero(eta: Array, ancillary: Ancillary) -> Array:

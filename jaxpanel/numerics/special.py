@@ -204,6 +204,13 @@ def log_factorial(count: Array) -> Array:
     return jnp.where(count < 1e-5, count * _polynomial(_NEAR_ZERO, count), value)
 
 
+def log_add_exp(left: Array, right: Array) -> Array:
+    """log(exp(left) + exp(right)), expanded about the larger of the two so that nothing cancels."""
+    larger = left > right
+    top, gap = jnp.where(larger, left, right), jnp.where(larger, left - right, right - left)
+    return top - log_expit(gap)
+
+
 def log_sum_exp(x: Array) -> Array:
     """log Σ exp over the first axis."""
     top = lax.stop_gradient(jnp.max(x, axis=0))

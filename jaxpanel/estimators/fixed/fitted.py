@@ -19,6 +19,7 @@ from jaxpanel.estimators.fixed.maximum import EffectValues, rows_at
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.estimators.fixed.rows import RowTerms
 from jaxpanel.estimators.fixed.separation import Omitted, Spans
+from jaxpanel.families.base import rough_or_zero
 from jaxpanel.numerics.devices import to_device
 from jaxpanel.numerics.groupings import Absorber
 from jaxpanel.numerics.projection import Projection
@@ -59,7 +60,7 @@ class FittedEffects:
         projection = Projection(design.absorbed.absorber, 1.0 * finite)
         start = eta = design.X[:, design.kept] @ params[:count] + design.sample.offset
         if design.absorbed.is_crossed:
-            target = 0.0 if (rough := family.rough_index(y)) is None else rough
+            target = rough_or_zero(family, y)
             start = target - projection.residuals((target - eta)[None])[0][0]
         row_map, weights = design.row_map(), design.sample.weights / design.weight_scale
         items = [

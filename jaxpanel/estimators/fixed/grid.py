@@ -12,6 +12,7 @@ from jaxpanel.engine.panel import Panel, UnitBatch
 from jaxpanel.errors import DataError
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel, LagPairs, flat
+from jaxpanel.families.base import rough_or_zero
 from jaxpanel.numerics.backend import Array, is_traced, namespace
 from jaxpanel.numerics.groupings import Absorber, Grouping
 from jaxpanel.numerics.implicit import stop_gradient
@@ -132,8 +133,8 @@ class Grid(NamedTuple):
         return ways
 
     def _start(self, panel: AbsorbedPanel, eta: Array) -> Array:
-        rough = self.likelihood.family.rough_index(flat([self.whole.data.y]))
-        return eta + self._fitted(panel, ((0.0 if rough is None else rough) - eta)[None])[0]
+        rough = rough_or_zero(self.likelihood.family, flat([self.whole.data.y]))
+        return eta + self._fitted(panel, (rough - eta)[None])[0]
 
     @staticmethod
     def _fitted(panel: AbsorbedPanel, values: Array) -> Array:

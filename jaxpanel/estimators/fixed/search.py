@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.families.base import Family
+from jaxpanel.families.base import Family, links_to_try, rough_or_zero
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary
 from jaxpanel.families.vectorized import log_probs
@@ -109,10 +109,9 @@ def _guess(units: UnitProblems) -> Array:
     def line(index: Array) -> Array:
         return times(inverse, data.sum(basis * (index - units.eta)))
 
-    rough = family.rough_index(data.y)
-    if rough is not None or family.support is not None:
-        return line(0.0 if rough is None else rough)
-    lines = jax.vmap(line)(jnp.stack([0 * data.y, data.y, jnp.log(jnp.abs(data.y) + 0.5)]))
+    if not (links := links_to_try(family, data.y)):
+        return line(rough_or_zero(family, data.y))
+    lines = jax.vmap(line)(jnp.stack([0 * data.y, *(link(data.y) for link in links)]))
     values = jax.vmap(lambda effects: units.rows(units.index_at(effects)).sum(axis=0))(lines)
     best = jnp.argmax(jnp.nan_to_num(values, nan=-np.inf), axis=0)
     return jnp.take_along_axis(lines, best[None, None], axis=0)[0]
