@@ -45,6 +45,15 @@ class BatchedPanel(NamedTuple):
     def coordinates(self, likelihood: Likelihood) -> Coordinates:
         return Coordinates(self.basis, likelihood.ancillary, self.centre)
 
+    def initial_states(self, likelihood: Likelihood) -> list[PyTree]:
+        """What each batch starts from when it has no warm start."""
+        return [likelihood.initial_state(batch.units) for batch in self.items]
+
+    @property
+    def width(self) -> int:
+        """The number of working columns, including any padding."""
+        return self.basis.shape[1]
+
     @property
     def xp(self) -> Any:
         """The array library that steers."""
@@ -100,7 +109,7 @@ class BatchedPanel(NamedTuple):
         for batch, local, kept in zip(self.items, self.local, cells, strict=True):
             data = local.data._replace(mask=local.data.mask & kept)
             mask = to_device(data.mask & (likelihood is None or likelihood.informative(data)))
-            items.append(dataclasses.replace(batch, data=batch.data._replace(mask=mask)))
+            items.append(batch.with_data(mask=mask))
         return self._replace(items=items)
 
     def reweighted(self, factors: np.ndarray) -> "BatchedPanel":

@@ -55,6 +55,11 @@ class Coordinates:
     def max_step(self) -> np.ndarray:
         return np.array([kind.max_step for kind in self.kinds])
 
+    @property
+    def reaches_zero(self) -> np.ndarray:
+        """The entries that are stationary at zero, so that a fit must not start them there."""
+        return np.array([kind.reaches_zero for kind in self.kinds], bool)
+
     def vanished(self, raw: Array, inverse: Array) -> Array:
         """Which entries lie on their boundary, given their covariance `inverse`."""
         xp, both = namespace(raw), (raw, inverse.diagonal())

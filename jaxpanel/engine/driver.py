@@ -124,7 +124,7 @@ def start_from_subsample(
     if not found.converged:
         return start, None
     # A variance that reaches zero here could not leave it in the whole sample.
-    stationary = [kind.reaches_zero for kind in found.coordinates.kinds]
+    stationary = found.coordinates.reaches_zero
     raw = np.where(stationary, np.maximum(np.abs(found.raw), start / 4), found.raw)
     return _third_order_step(found.replace(raw=raw), some, batches) if rough else (raw, None)
 
@@ -160,8 +160,7 @@ def solve(
     """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives."""
     still, data, start, states = stop_gradient((likelihood, batches, start, states))
     xp, coordinates = data.xp, data.coordinates(likelihood)
-    pairs = zip(data.items, states or _cold_states(still, data), strict=True)
-    blank = [UnitScores(np.zeros((len(start), batch.units)), state) for batch, state in pairs]
+    blank = blank_scores(data, len(start), states or data.initial_states(still))
 
     def one_pass(raw: Array, last: Sequence[UnitScores]) -> Expansion:
         if settings.observe is not None:
@@ -200,6 +199,12 @@ def solve(
     return with_derivatives(to_fit(likelihood, batches, found, found.point.aux), batches)
 
 
+def blank_scores(batches: BatchedPanel, count: int, states: Sequence[PyTree]) -> list[UnitScores]:
+    """Zeros in the shape of an expansion's `aux`, which a traced loop needs from the outset."""
+    pairs = zip(batches.items, states, strict=True)
+    return [UnitScores(np.zeros((count, batch.units)), state) for batch, state in pairs]
+
+
 def to_fit(
     likelihood: Likelihood, batches: BatchedPanel, found: Solution, units: Sequence[UnitScores]
 ) -> Fit:
@@ -207,16 +212,9 @@ def to_fit(
     (x, point, inverse, step, status, iterations), xp = found, batches.xp
     value = point.value + xp.where(status == Status.CONVERGED, point.gradient @ step / 2, 0.0)
     status, own = xp.where(batches.rows > 0, status, Status.NO_INFORMATION), len(inverse)
-    fields = (
-        value,
-        inverse,
-        step[:own],
-        status,
-        iterations,
-        units,
-        x[own:] if len(x) > own else None,
-    )
-    return Fit(likelihood, batches.basis, x[:own], *fields, centre=batches.centre)
+    fields = x[:own], value, inverse, step[:own], status, iterations, units
+    crossed = x[own:] if len(x) > own else None
+    return Fit(likelihood, batches.basis, *fields, crossed, batches.centre)
 
 
 def with_derivatives(fit: Fit, batches: BatchedPanel) -> Fit:
@@ -254,17 +252,13 @@ def integration_error(fit: Fit, batches: BatchedPanel) -> Array:
 def _expansions(
     likelihood: Likelihood, batches: BatchedPanel, raw: Array, states: Sequence[PyTree] | None
 ) -> list[Expansion]:
-    return batches.map(_expand, (likelihood, raw), states or _cold_states(likelihood, batches))
+    return batches.map(_expand, (likelihood, raw), states or batches.initial_states(likelihood))
 
 
 def _total(batches: BatchedPanel, parts: Sequence[Expansion]) -> Expansion:
     *sums, units = zip(*parts, strict=True)
     value, gradient, hessian = map(batches.total, sums)
     return Expansion(value, gradient, hessian, list(units))
-
-
-def _cold_states(likelihood: Likelihood, batches: BatchedPanel) -> list[PyTree]:
-    return list(map(likelihood.initial_state, (batch.units for batch in batches.items)))
 
 
 def _expand(shared: tuple[Likelihood, Array], batch: UnitBatch, state: PyTree) -> Expansion:

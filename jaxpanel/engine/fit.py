@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpanel.engine.coordinates import Coordinates
 from jaxpanel.engine.likelihood import Likelihood, UnitScores
-from jaxpanel.families.parameters import to_raw, unflatten
+from jaxpanel.families.parameters import entries, to_raw, unflatten
 from jaxpanel.numerics.backend import Array, PyTree, namespace
 from jaxpanel.numerics.implicit import stop_gradient
 from jaxpanel.numerics.linalg import definite_inverse
@@ -52,8 +52,23 @@ class Fit:
         return Coordinates(self.basis, self.likelihood.ancillary, self.centre)
 
     @property
+    def width(self) -> int:
+        """The number of working slopes, which come first in `raw`."""
+        return self.basis.shape[1]
+
+    @property
     def params(self) -> Array:
         return self.coordinates.natural(self.raw)[0]
+
+    @property
+    def jacobian(self) -> Array:
+        """The derivatives of `params` in `raw`."""
+        return self.coordinates.natural(self.raw)[1]
+
+    @property
+    def ancillary(self) -> dict[str, Array]:
+        """The ancillary entries of `params`, by name."""
+        return unflatten(self.likelihood.ancillary, self.params[len(self.basis) :])
 
     @property
     def estimated(self) -> Array:
@@ -63,7 +78,7 @@ class Fit:
     @property
     def working(self) -> Coordinates:
         """The map from `raw` to `theta`."""
-        return Coordinates(np.eye(self.basis.shape[1]), self.likelihood.ancillary)
+        return Coordinates(np.eye(self.width), self.likelihood.ancillary)
 
     @property
     def theta(self) -> Array:
@@ -73,12 +88,12 @@ class Fit:
     @property
     def bread(self) -> Array:
         """What turns a score into the change that it makes in `params`."""
-        return self.coordinates.natural(self.raw)[1] @ self.inverse
+        return self.jacobian @ self.inverse
 
     @property
     def cov(self) -> Array:
         """The inverse observed information of `params`."""
-        jacobian = self.coordinates.natural(self.raw)[1]
+        jacobian = self.jacobian
         return jacobian @ self.inverse @ jacobian.T
 
     def degeneracies(self, y: Array) -> dict[str, Array]:
@@ -87,7 +102,7 @@ class Fit:
         found = {} if self.likelihood.effects.covariance is None else {_RIDGE: self._is_on_ridge}
         if not family.ancillary or not declared.keys() >= family.ancillary.keys():
             return found
-        return family.degeneracies(y, unflatten(declared, self.params[len(self.basis) :])) | found
+        return family.degeneracies(y, self.ancillary) | found
 
     @property
     def _is_on_ridge(self) -> Array:
@@ -103,9 +118,25 @@ class Fit:
 
     def at_theta(self, theta: Array) -> "Fit":
         """The fit with other estimates. One outside its range is NaN."""
-        declared, width = self.likelihood.ancillary, self.basis.shape[1]
+        declared, width = self.likelihood.ancillary, self.width
         ancillary = to_raw(declared, unflatten(declared, theta[width:]))
         return self.replace(raw=namespace(theta).concatenate([theta[:width], ancillary]))
+
+    def embedded(self, likelihood: Likelihood, basis: Array, places: Sequence[int]) -> "Fit":
+        """This maximum as a fit of a larger model, in whose `raw` its entries take these `places`.
+
+        The other entries are held at zero.
+        """
+        size, xp = basis.shape[1] + len(entries(likelihood.ancillary)), namespace(self.raw)
+        embed = np.eye(size)[:, places]
+        return self.replace(
+            likelihood=likelihood,
+            basis=basis,
+            raw=embed @ self.raw,
+            inverse=embed @ self.inverse @ embed.T,
+            step=embed @ self.step,
+            units=[own._replace(scores=embed @ xp.asarray(own.scores)) for own in self.units],
+        )
 
     def settled(self) -> "Fit":
         """The fit with each parameter that has converged to its boundary held exactly there."""

@@ -117,7 +117,7 @@ def batch_panel(likelihood: Likelihood, whole: UnitBatch) -> BatchedPanel:
 def to_estimate(fit: Fit, batches: BatchedPanel, whole: UnitBatch, cov: str) -> Estimate:
     """What the user of an array model gets. Bad values in the `whole` batch are a status."""
     error, fit, likelihood = integration_error(fit, batches), fit.settled(), fit.likelihood
-    is_slope = np.arange(len(fit.raw)) < fit.coordinates.width
+    is_slope = np.arange(len(fit.raw)) < fit.width
     matrix, identified = fit.cov, fit.coordinates.free | ~is_slope
     if cov != "oim":
         matrix = _sandwich(fit, batches.items[0], cov)

@@ -202,7 +202,10 @@ class UnitBatch(eqx.Module):
 
     def keeping(self, cells: Array) -> "UnitBatch":
         """The batch with only these cells, or these units, still observed."""
-        return dataclasses.replace(self, data=self.data._replace(mask=self.data.mask & cells))
+        return self.with_data(mask=self.data.mask & cells)
+
+    def with_data(self, **changes: Array) -> "UnitBatch":
+        return dataclasses.replace(self, data=self.data._replace(**changes))
 
 
 def group_numbers(labels: Array) -> Array:

@@ -12,7 +12,7 @@ import os
 import pickle
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -20,11 +20,10 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxpanel.engine import store
-from jaxpanel.errors import PACKAGE
+from jaxpanel.errors import PACKAGE, Function
 from jaxpanel.numerics.backend import Array, PyTree
 from jaxpanel.numerics.compiler import Run, compile_for
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 # A program in memory holds only for the values that these had when it was traced.
 _SETTINGS = ("enable_x64", "default_matmul_precision", "threefry_partitionable", "default_device")

@@ -6,11 +6,11 @@ different lengths go into different batches, so memory follows the number of row
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.numerics.backend import Array
+from jaxpanel.numerics.backend import Array, namespace
 from jaxpanel.numerics.devices import on_cpu
 
 _SMALL_SAMPLE = 24_000
@@ -82,14 +82,19 @@ class RowMap:
         """One value for each row, as a (T, B) array for each batch."""
         return [values[cells.rows] for cells in self.batches]
 
-    def owners(self, values: Sequence[Array]) -> tuple[np.ndarray, np.ndarray]:
-        """A (p, B) or (p, T, B) array for each batch, as (p, n); and a row for each of the n."""
-        rows = [cells.rows if values[0].ndim == 3 else cells.rows[0] for cells in self.batches]
-        flat = [
-            np.reshape(np.asarray(v), (len(v), own.size))
-            for v, own in zip(values, rows, strict=True)
-        ]
-        return np.concatenate(flat, axis=1), np.concatenate(rows, axis=None)
+    @property
+    def cell_rows(self) -> np.ndarray:
+        """The row in each cell, in the order of `flat`."""
+        return flat([cells.rows for cells in self.batches])
+
+    def with_rows(self, scores: Sequence[Array]) -> tuple[np.ndarray, np.ndarray]:
+        """The batches' scores side by side, (p, n), and the row that each of the n belongs to.
+
+        A batch's scores are by cell (p, T, B), or by unit (p, B). A unit goes with its first row.
+        """
+        if scores[0].ndim == 3:
+            return flat(scores, np), self.cell_rows
+        return np.hstack(scores), np.concatenate([cells.rows[0] for cells in self.batches])
 
     def by_unit(self, values: Sequence[Array], fill: float = 0.0) -> np.ndarray:
         """One (..., B) array for each batch, as (..., units)."""
@@ -104,6 +109,13 @@ class RowMap:
         for cells, value in zip(self.batches, values, strict=True):
             whole[..., cells.rows[cells.mask]] = np.asarray(value)[..., cells.mask]
         return whole
+
+
+def flat(parts: Sequence[Array], xp: Any = None) -> Array:
+    """A (..., T, N) array for each batch, as one (..., n) array of all their cells."""
+    xp = xp or namespace(parts[0])
+    cells = [xp.asarray(p).reshape(*p.shape[:-2], p.shape[-2] * p.shape[-1]) for p in parts]
+    return cells[0] if len(cells) == 1 else xp.concatenate(cells, axis=-1)
 
 
 def padded_width(columns: int) -> int:

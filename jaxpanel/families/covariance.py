@@ -73,6 +73,10 @@ class EffectCovariance(Parameter):
         below = [(k, j) for j, k in correlated_pairs(self.working)]
         return [*((j, j) for j in range(self.dimension)), *below]
 
+    def span(self, slopes: int) -> slice:
+        """Where its entries lie in a model's `raw`, which starts with so many `slopes`."""
+        return slice(slopes, slopes + len(self.cells))
+
     @property
     def initial(self) -> Array:
         return self.start * (np.arange(self.size or 1) < self.dimension)

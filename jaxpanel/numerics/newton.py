@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxpanel.numerics.backend import Array, PyTree, namespace, select, while_loop
 from jaxpanel.numerics.linalg import definite_inverse
-from jaxpanel.numerics.status import Status
+from jaxpanel.numerics.status import RUNNING, Status
 
-_RUNNING = -1
 _MOST_REJECTIONS = 40
 
 
@@ -160,9 +159,9 @@ def maximize(
     rest = xp.zeros((leading, eliminated)), zero[leading:], count
     blank = Expansion(xp.zeros(()), zero, Eliminated(square, *rest) if eliminated else square, aux)
     search = _Iteration(
-        Solution(start, blank, square, zero, count + _RUNNING, count - 1), xp.ones(()), count, count
+        Solution(start, blank, square, zero, count + RUNNING, count - 1), xp.ones(()), count, count
     )
-    best = while_loop(xp, lambda s: s.best.status == _RUNNING, advance, search).best
+    best = while_loop(xp, lambda s: s.best.status == RUNNING, advance, search).best
     # The last step is already paid for, and doubles the number of correct digits.
     return best._replace(x=xp.where(best.status == Status.CONVERGED, best.x + best.step, best.x))
 
@@ -191,7 +190,7 @@ def _squared_length(last: Solution, point: Expansion) -> Array:
 def _first(*cases: tuple[Array, Status]) -> Array:
     """The status of the first case that holds, else still running."""
     xp = namespace([holds for holds, _ in cases])
-    status = xp.asarray(_RUNNING, dtype=int)
+    status = xp.asarray(RUNNING, dtype=int)
     for holds, outcome in reversed([case for case in cases if case[0] is not False]):
         status = xp.where(holds, int(outcome), status)
     return status

@@ -16,7 +16,7 @@ from jaxpanel.numerics.backend import Array, branch, namespace, select, while_lo
 from jaxpanel.numerics.groupings import Absorber, Grouping
 from jaxpanel.numerics.linalg import gram, host_product, inverse_root, whitening
 from jaxpanel.numerics.projection import UNSOLVED, Projection, rounding_size
-from jaxpanel.numerics.status import Status
+from jaxpanel.numerics.status import RUNNING, Status
 from jaxpanel.numerics.threads import together
 
 #: Why a row is left out. `constant` and `singleton` give the further kinds.
@@ -88,10 +88,8 @@ def by_level(
             )
             level = xp.where(abs(pull) == size, constant(place), level) * (size > 0)
             marked = functools.partial(_marked, own, level.astype(np.int8), kinds, left)
-            (kinds, left), changed = (
-                branch(level.any(), marked, (kinds, left)),
-                changed | level.any(),
-            )
+            kinds, left = branch(level.any(), marked, (kinds, left))
+            changed = changed | level.any()
         return kinds, left, changed & (count > 1)
 
     kinds = xp.zeros(len(side), np.int8) if kinds is None else kinds
@@ -139,7 +137,7 @@ class _Search(NamedTuple):
     suspects: Array
     combination: Array
     rounds: Array
-    status: Array  # −1 while it runs
+    status: Array
 
 
 def _separated(
@@ -176,12 +174,13 @@ def _separated(
 
         suspects, c = select(proves, cleared, suspects), branch(~proves, moved, 0 * c)
         separates = xp.all(xp.where(suspects, side * c > 0.5, abs(c) * rows < 10 * _ROUNDING))
-        running = xp.where(rounds < _MOST_ROUNDS, -1, Status.UNSOLVED)
+        running = xp.where(rounds < _MOST_ROUNDS, RUNNING, Status.UNSOLVED)
         status = xp.where(status == Status.UNSOLVED, status, xp.where(separates, 0, running))
         return _Search(suspects, c, rounds + 1, status)
 
-    start = _Search(suspects, xp.zeros(len(side)), xp.asarray(0), xp.where(suspects.any(), -1, 0))
-    suspects, _, _, status = while_loop(xp, lambda search: search.status < 0, advance, start)
+    status = xp.where(suspects.any(), RUNNING, 0)
+    start = _Search(suspects, xp.zeros(len(side)), xp.asarray(0), status)
+    suspects, _, _, status = while_loop(xp, lambda search: search.status == RUNNING, advance, start)
     if xp is np and status == Status.UNSOLVED:
         warn(UNSOLVED)
     return suspects & (status == 0), status

@@ -2,6 +2,9 @@
 
 import enum
 
+#: What a loop holds in place of a `Status` until it stops.
+RUNNING = -1
+
 
 class Status(enum.IntEnum):
     """The outcome of a fit, as an integer that survives `jit` and `vmap`.

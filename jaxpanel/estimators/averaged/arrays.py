@@ -94,4 +94,4 @@ def _in_time_order(whole: UnitBatch, working: Working) -> tuple[UnitBatch, Worki
         periods = jnp.unique(seen, size=len(time), fill_value=np.inf)
         time = 1.0 * mask * jnp.searchsorted(periods, seen)
         suits &= jnp.all(time < len(time))
-    return dataclasses.replace(whole, data=whole.data._replace(time=time)), working, suits
+    return whole.with_data(time=time), working, suits

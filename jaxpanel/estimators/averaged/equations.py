@@ -15,7 +15,7 @@ from jaxpanel.engine.likelihood import Independent, Likelihood, UnitScores
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.estimators.averaged.working import Working
 from jaxpanel.families.base import Family
-from jaxpanel.families.parameters import Ancillary, Declared, unflatten
+from jaxpanel.families.parameters import Ancillary, Declared
 from jaxpanel.families.vectorized import moments
 from jaxpanel.numerics.backend import Array, while_loop
 from jaxpanel.numerics.implicit import stop_gradient
@@ -61,10 +61,10 @@ def fit_averaged(
     family: Family, working: Working, batches: BatchedPanel, settings: Settings, start: Array = None
 ) -> tuple[Fit, WorkingCovariance]:
     """From the pooled fit, or from `start`. `inverse` is the model-based covariance."""
-    xp, width = batches.xp, batches.basis.shape[1]
+    xp, width = batches.xp, batches.width
     first = Settings(fallback=settings.fallback, rough=not family.ancillary)
     pooled = fit_likelihood(Independent(family), batches, first)
-    held = unflatten(family.ancillary, pooled.settled().theta[width:])
+    held = pooled.settled().ancillary
     # A scale parameter is left to the dispersion.
     scaled = [name for name in held if name == family.dispersion_name]
     model = QuasiScore(family, working, held | dict.fromkeys(scaled, np.ones(())))

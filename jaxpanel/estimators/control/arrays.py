@@ -141,7 +141,7 @@ def _estimate(model: ControlFunction, panel: Panel, cov: str, limit: int) -> Est
     is_identified = found.identified[needed].all() & (is_excluded.sum() >= len(own))
     status = jnp.where(is_identified | ~found.converged, found.status, Status.SINGULAR)
     status = jnp.where(jnp.isfinite(first.Z.sum()), status, Status.NOT_FINITE)
-    jacobian = fit.coordinates.natural(fit.raw)[1]
+    jacobian = fit.jacobian
     return Estimate(
         found.params,
         fit.blanking(jacobian @ joint[split:, split:] @ jacobian.T),

@@ -26,8 +26,7 @@ def row_influences(second: PanelResult, controls: Controls) -> np.ndarray:
     with np.errstate(all="ignore"):
         root = solve_steps(steps, fit.raw, fit.estimated, kept)
     first, later = np.split(root.bread, [len(controls.W) * len(kept)])
-    later = fit.coordinates.natural(fit.raw)[1] @ later
-    bread = np.vstack([later, first[np.tile(kept, len(controls.W))]])
+    bread = np.vstack([fit.jacobian @ later, first[np.tile(kept, len(controls.W))]])
     return bread @ steps.batches.frame_rows.by_unit(root.aux)
 
 

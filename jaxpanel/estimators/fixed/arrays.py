@@ -16,6 +16,7 @@ from jaxpanel.engine.model import ArrayCovariance, Model, check_covariance, to_e
 from jaxpanel.engine.panel import Panel, UnitBatch, check_panel
 from jaxpanel.engine.prediction import Response
 from jaxpanel.engine.programs import compiled
+from jaxpanel.engine.row_map import flat
 from jaxpanel.errors import OptionError, check_choice, check_count, check_flags
 from jaxpanel.estimators.fixed.bias import Bias
 from jaxpanel.estimators.fixed.corrections import (
@@ -28,7 +29,7 @@ from jaxpanel.estimators.fixed.grid import Grid, check_columns_are_periods
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.maximum import EffectValues, fit_panel, profile_value, rows_at
-from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.estimators.fixed.partial_effects import (
     VARIANCES,
     Average,

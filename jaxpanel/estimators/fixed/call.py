@@ -18,7 +18,6 @@ from jaxpanel.estimators.fixed.corrections import JACKKNIVES, CorrectionFlags, c
 from jaxpanel.estimators.fixed.jackknife import Jackknife, jackknife
 from jaxpanel.estimators.fixed.layout import (
     absorbed_panel,
-    cell_rows,
     needs_row_scores,
     within_clusters,
 )
@@ -155,7 +154,7 @@ def _corrected(
 
     with np.errstate(all="ignore"):
         if periods is not None:
-            rows = cell_rows(panel.batches)
+            rows = panel.batches.frame_rows.cell_rows
             places = periods.time[rows], periods.half[rows]
             jackknifed, _ = jackknife(maximum, panel, periods.jackknife, places, limit, visit=visit)
         fit, anchor = correct(maximum, panel, CorrectionFlags.named(method), limit, jackknifed)

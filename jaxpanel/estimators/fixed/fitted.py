@@ -13,7 +13,7 @@ from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.errors import counted, warn
 from jaxpanel.estimators.fixed.bias import Bias
-from jaxpanel.estimators.fixed.layout import absorbed_panel, cell_rows
+from jaxpanel.estimators.fixed.layout import absorbed_panel
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.maximum import EffectValues, rows_at
 from jaxpanel.estimators.fixed.panel import AbsorbedPanel
@@ -96,7 +96,7 @@ class FittedEffects:
 
     def bias(self) -> Bias:
         """How the effects err, and how they follow the slopes on the scale of the data."""
-        X = self.design.X.T[self.design.kept].take(cell_rows(self.panel.batches), axis=1)
+        X = self.design.X.T[self.design.kept].take(self.panel.batches.frame_rows.cell_rows, axis=1)
         return Bias(self.panel.with_columns(X), self.rows)
 
     def shift(self, absorber: Absorber) -> np.ndarray:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.model import batch_panel
 from jaxpanel.engine.panel import Panel, UnitBatch
+from jaxpanel.engine.row_map import flat
 from jaxpanel.errors import DataError
 from jaxpanel.estimators.fixed.likelihood import Concentrated
-from jaxpanel.estimators.fixed.panel import AbsorbedPanel, LagPairs, flat
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel, LagPairs
 from jaxpanel.families.base import rough_or_zero
 from jaxpanel.numerics.backend import Array, is_traced, namespace
 from jaxpanel.numerics.groupings import Absorber, Grouping

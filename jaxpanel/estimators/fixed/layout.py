@@ -6,19 +6,14 @@ from jaxpanel.data.design import Design
 from jaxpanel.data.periods import whole_periods
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.estimators.fixed.panel import AbsorbedPanel, LagPairs, flat
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel, LagPairs
 from jaxpanel.numerics.groupings import Grouping
-
-
-def cell_rows(batches: BatchedPanel) -> np.ndarray:
-    """The row of the sample in each cell."""
-    return flat([cells.rows for cells in batches.frame_rows.batches])
 
 
 def absorbed_panel(
     design: Design, batches: BatchedPanel, bandwidth: int, by_row: bool
 ) -> AbsorbedPanel:
-    sample, rows = design.sample, cell_rows(batches)
+    sample, rows = design.sample, batches.frame_rows.cell_rows
     panel = AbsorbedPanel.of(
         batches,
         design.absorbed.absorber.handed_over(rows),

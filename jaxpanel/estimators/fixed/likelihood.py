@@ -43,10 +43,6 @@ class Concentrated(Likelihood):
         kinds = Omitted.of(self.family, data, self.effects)
         return dict(zip(reasons(self.family, self.effects.trend), kinds, strict=True))
 
-    def finite_rows(self, data: Outcomes) -> Array:
-        """The rows whose fitted index is finite. In an omitted unit they are fitted exactly."""
-        return data.mask & (self.informative(data) | (self.family.limit_outcomes(data.y) == 0))
-
     def guess(self, scales: ResidualScales) -> Ancillary:
         return self.family.guess(scales.within)
 

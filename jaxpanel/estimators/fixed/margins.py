@@ -10,11 +10,11 @@ from jaxpanel.data.design import Design
 from jaxpanel.data.moves import Inputs, Move
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.prediction import Response
+from jaxpanel.engine.row_map import flat
 from jaxpanel.errors import counted, warn
 from jaxpanel.estimators.fixed.bias import Bias
 from jaxpanel.estimators.fixed.fitted import FittedEffects
-from jaxpanel.estimators.fixed.layout import cell_rows, within_clusters
-from jaxpanel.estimators.fixed.panel import flat
+from jaxpanel.estimators.fixed.layout import within_clusters
 from jaxpanel.estimators.fixed.partial_effects import (
     Average,
     CellMove,
@@ -72,7 +72,7 @@ class PlugIn:
 
     def in_cells(self, move: Move, rows: np.ndarray) -> CellMove:
         fitted, absorbers = self.fitted, self._absorbers(move)
-        design, cells = fitted.design, cell_rows(fitted.panel.batches)
+        design, cells = fitted.design, fitted.panel.batches.frame_rows.cell_rows
         slopes = fitted.params[: len(design.names)]
 
         def index(inputs: Inputs, *absorber: Absorber) -> np.ndarray:

@@ -41,7 +41,7 @@ class EffectValues(NamedTuple):
 
     @classmethod
     def unknown(cls, likelihood: Concentrated, panel: AbsorbedPanel) -> "EffectValues":
-        states = [likelihood.initial_state(batch.units) for batch in panel.batches.items]
+        states = panel.batches.initial_states(likelihood)
         return cls(states, np.zeros(panel.absorber.crossed.size) if panel.is_crossed else None)
 
 

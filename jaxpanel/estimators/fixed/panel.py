@@ -14,6 +14,7 @@ import numpy as np
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.row_map import flat
 from jaxpanel.numerics.backend import Array, PyTree, namespace
 from jaxpanel.numerics.devices import on_cpu, to_device
 from jaxpanel.numerics.groupings import Absorber, Grouping
@@ -153,22 +154,13 @@ class AbsorbedPanel(NamedTuple):
 
     def reweighted(self, factors: np.ndarray, copied: Sequence[bool]) -> "AbsorbedPanel":
         """Each row's weight times its factor, which makes new levels of the `copied` terms."""
-        batches, cells = (
-            self.batches.reweighted(factors),
-            flat(self.batches.frame_rows.in_cells(factors)),
-        )
+        batches = self.batches.reweighted(factors)
+        cells = factors[batches.frame_rows.cell_rows]
         copies = tuple(
             cells * (1.0 if own is None else own) if flag else own
             for own, flag in zip(self.copies, copied, strict=True)
         )
         return self._replace(batches=batches, weights=self.weights * cells, copies=copies)
-
-
-def flat(parts: Sequence[Array], xp: Any = None) -> Array:
-    """A (..., T, N) array for each batch, as (..., n)."""
-    xp = xp or namespace(parts[0])
-    cells = [xp.asarray(p).reshape(*p.shape[:-2], p.shape[-2] * p.shape[-1]) for p in parts]
-    return cells[0] if len(cells) == 1 else xp.concatenate(cells, axis=-1)
 
 
 def _weights(batches: Sequence[UnitBatch]) -> Array:

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.row_map import flat
 from jaxpanel.estimators.fixed.bias import Bias, Loadings
 from jaxpanel.estimators.fixed.likelihood import Concentrated
-from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.estimators.fixed.rows import mean, total_along_profile
 from jaxpanel.families.parameters import unflatten
 from jaxpanel.families.vectorized import log_probs

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.engine.panel import UnitBatch
+from jaxpanel.engine.row_map import flat
 from jaxpanel.estimators.fixed.likelihood import Concentrated
-from jaxpanel.estimators.fixed.panel import AbsorbedPanel, flat
+from jaxpanel.estimators.fixed.panel import AbsorbedPanel
 from jaxpanel.estimators.fixed.search import find_effects
 from jaxpanel.families.parameters import Ancillary, to_natural, unflatten
 from jaxpanel.families.vectorized import log_probs

@@ -1,6 +1,5 @@
 """The stochastic frontier model."""
 
-import dataclasses
 import math
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import numpy as np
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.driver import Settings, best_start, fit_likelihood, solve, with_derivatives
 from jaxpanel.engine.fit import Fit
-from jaxpanel.engine.likelihood import ClosedForm, Independent, UnitScores
+from jaxpanel.engine.likelihood import ClosedForm, Independent
 from jaxpanel.engine.model import Model
 from jaxpanel.engine.panel import Panel, UnitBatch
 from jaxpanel.errors import check_choice
@@ -47,7 +46,7 @@ class Frontier(Model):
         batch = super()._batch(panel)
         mask, time = batch.data.mask, batch.data.time
         time = jnp.where(mask, time - jnp.max(time, where=mask, initial=-jnp.inf), 0.0)
-        return dataclasses.replace(batch, data=batch.data._replace(time=time))
+        return batch.with_data(time=time)
 
     def _maximize(self, batches: BatchedPanel, start: Array | None, settings: Settings) -> Fit:
         if start is not None:
@@ -62,7 +61,7 @@ def fit_frontier(
 
     The start is the best of a grid over inefficiency's share of the regression's variance.
     """
-    density, xp, width = likelihood.density, batches.xp, batches.basis.shape[1]
+    density, xp, width = likelihood.density, batches.xp, batches.width
     assert isinstance(density, FrontierDensity)
     regression = fit_likelihood(Independent(likelihood.family), batches, Settings(fallback=False))
     raw, still = stop_gradient((regression.raw, batches))
@@ -92,13 +91,7 @@ def fit_frontier(
 
 def _without_inefficiency(likelihood: ClosedForm, regression: Fit) -> Fit:
     """The normal `regression` as the frontier's maximum at sigma_u = 0."""
-    width, xp = len(regression.raw) - 1, namespace(regression.raw)
+    width, xp = regression.width, namespace(regression.raw)
     # The regression's sigma is the frontier's sigma_v, which follows sigma_u.
-    embed = np.eye(width + len(likelihood.ancillary))[:, [*range(width), width + 1]]
-    return regression.replace(
-        likelihood=likelihood,
-        raw=xp.where(np.arange(len(embed)) == width, -np.inf, embed @ regression.raw),
-        inverse=embed @ regression.inverse @ embed.T,
-        step=embed @ regression.step,
-        units=[UnitScores(embed @ xp.asarray(units.scores), None) for units in regression.units],
-    )
+    fit = regression.embedded(likelihood, regression.basis, [*range(width), width + 1])
+    return fit.replace(raw=xp.where(np.arange(len(fit.raw)) == width, -np.inf, fit.raw))

@@ -63,7 +63,7 @@ def frontier(
 
     maximum, regression = fit_frontier(likelihood, batches, problem.options.settings)
     _check_skew(problem, batches, regression, cost)
-    _check_location(problem, batches, maximum)
+    _check_location(problem, maximum)
     test = boundary_ratio("LR test of sigma_u = 0", maximum, regression, design)
     facts = [("Inefficiency", f"{inefficiency}, {'decaying' if time_decay else 'time-invariant'}")]
     title = f"Stochastic {'cost' if cost else 'production'} frontier"
@@ -71,8 +71,8 @@ def frontier(
     return finish(FrontierResult, problem, design, batches, maximum, title, facts, None, **fields)
 
 
-def _check_location(problem: Problem, batches: BatchedPanel, maximum: Fit) -> None:
-    named = to_natural(maximum.likelihood.ancillary, maximum.raw[batches.basis.shape[1] :])
+def _check_location(problem: Problem, maximum: Fit) -> None:
+    named = to_natural(maximum.likelihood.ancillary, maximum.raw[maximum.width :])
     if named.get("mu", 0.0) < -_FAR_TAIL * named["sigma_u"]:
         problem.notes.caution(
             "mu is heading for −∞, where the inefficiency becomes exponential and mu and sigma_u "
@@ -81,8 +81,7 @@ def _check_location(problem: Problem, batches: BatchedPanel, maximum: Fit) -> No
 
 
 def _check_skew(problem: Problem, batches: BatchedPanel, regression: Fit, cost: bool) -> None:
-    slopes = regression.raw[: batches.basis.shape[1]]
-    local = batches.local
+    slopes, local = regression.raw[: regression.width], batches.local
     sums = [b.data.sum(b.data.y - b.index(slopes)) / np.maximum(b.data.rows, 1) for b in local]
     means = batches.frame_rows.by_unit(sums)
     weights = batches.frame_rows.by_unit([batch.weights[0] for batch in local])

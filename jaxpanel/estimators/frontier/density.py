@@ -43,7 +43,7 @@ class FrontierDensity(UnitDensity):
         return {"sigma_u": scales.between, "sigma_v": scales.within}
 
     def terms(self, data: Outcomes, eta: Array, ancillary: Ancillary) -> Sequence[Array]:
-        error, decay = data.y - eta, self._decay(data.time, ancillary)
+        error, decay = data.y - eta, self.decay(data.time, ancillary)
         return error**2, decay * error, decay**2
 
     def combine(self, data: Outcomes, sums: Array, ancillary: Ancillary) -> Array:
@@ -58,7 +58,7 @@ class FrontierDensity(UnitDensity):
         """E[exp(−h·u)] for each cell, and E[u] for each unit, given the unit's residuals."""
         sums = data.sum(jnp.stack(self.terms(data, eta, ancillary)))
         centre, width = self._posterior(sums, ancillary)
-        after, reach = centre / width, self._decay(data.time, ancillary) * width
+        after, reach = centre / width, self.decay(data.time, ancillary) * width
         efficiency = jnp.exp(_log_scaled_ndtr(after - reach) - _log_scaled_ndtr(after))
         return efficiency, _truncated_mean(centre, width)
 
@@ -74,9 +74,10 @@ class FrontierDensity(UnitDensity):
         share = jax.random.uniform(effect_key, (len(eta), 1), minval=1e-300)
         u = mu - sigma_u * jax.scipy.special.ndtri(share * special.ndtr(bound))
         noise = ancillary["sigma_v"] * jax.random.normal(noise_key, eta.shape)
-        return eta + noise - self.sign * self._decay(time, ancillary) * u
+        return eta + noise - self.sign * self.decay(time, ancillary) * u
 
-    def _decay(self, time: Array, ancillary: Ancillary) -> Array:
+    def decay(self, time: Array, ancillary: Ancillary) -> Array:
+        """h, the factor on a unit's inefficiency."""
         return jnp.exp(-ancillary["eta"] * time) if self.time_decay else jnp.ones(time.shape)
 
     def _posterior(self, sums: Array, ancillary: Ancillary) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -28,7 +27,7 @@ class _Shortfall(Prediction):
     def __call__(self, row: Row, ancillary: Array) -> Array:
         named = unflatten(self.density.ancillary, ancillary)
         level = self.density.mean_inefficiency(named) if self.mean else row.effect
-        decay = jnp.exp(-named.get("eta", 0.0) * (row.time - self.last_period))
+        decay = self.density.decay(row.time - self.last_period, named)
         return row.indices[0] - self.density.sign * level * decay
 
 
@@ -66,9 +65,8 @@ class FrontierResult(PanelResult):
         if effect == "zero" or self._ancillary["sigma_u"] == 0:
             return Prediction()
         likelihood = self._fit.likelihood
-        assert isinstance(likelihood, ClosedForm) and isinstance(
-            likelihood.density, FrontierDensity
-        )
+        assert isinstance(likelihood, ClosedForm)
+        assert isinstance(likelihood.density, FrontierDensity)
         return _Shortfall(likelihood.density, effect != "posterior", np.asarray(self._last_period))
 
 

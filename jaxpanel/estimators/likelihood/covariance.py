@@ -38,7 +38,7 @@ class Covariance(NamedTuple):
         by_row = self.kind == "hetero" or (design.by_row and self.kind == "robust")
         clusters = design.clusters(notes, by_row)
         if self.kind != "bootstrap":
-            scores, rows = batches.frame_rows.owners([units.scores for units in maximum.units])
+            scores, rows = batches.frame_rows.with_rows([units.scores for units in maximum.units])
             cov = robust_covariance(maximum.bread, scores, rows, clusters, notes)
             return cov, "robust, by row" if self.kind == "hetero" else f"robust{clusters.label}"
         if not maximum.converged:

@@ -41,7 +41,7 @@ def finish(
         maximum = maximum.replace(status=Status.DIVERGING)
         notes.caution(f"The fit did not converge: {reasons[0]}. Do not rely on the estimates.")
     else:
-        note_failure(design, batches, maximum, notes)
+        _note_failure(design, batches, maximum, notes)
     maximum = settle_boundaries(maximum, notes)
     with np.errstate(all="ignore"):
         cov, described = covariance.estimate(design, batches, maximum, notes, refit)
@@ -82,7 +82,7 @@ def finish(
     )
 
 
-def note_failure(design: Design, batches: BatchedPanel, maximum: Fit, notes: Notes) -> None:
+def _note_failure(design: Design, batches: BatchedPanel, maximum: Fit, notes: Notes) -> None:
     """Say why a fit did not converge, and name the parameters that were still moving."""
     if maximum.converged:
         return
@@ -93,7 +93,7 @@ def note_failure(design: Design, batches: BatchedPanel, maximum: Fit, notes: Not
             "likelihood has no regular maximum. Simplify the model."
         )
     elif maximum.status in (Status.DIVERGING, Status.SINGULAR) and (
-        moving := _moving(design, batches, maximum)
+        moving := _moving(design, maximum)
     ):
         message += f" Look at {', '.join(moving)}"
         slopes = set(moving) <= set(design.names) and maximum.status == Status.DIVERGING
@@ -103,16 +103,17 @@ def note_failure(design: Design, batches: BatchedPanel, maximum: Fit, notes: Not
 
 def _collapsed(batches: BatchedPanel, maximum: Fit) -> list[str]:
     """The parameters that were running to a boundary which they cannot reach."""
-    declared, width = entries(maximum.likelihood.ancillary), batches.basis.shape[1]
+    declared, width = entries(maximum.likelihood.ancillary), maximum.width
     starts = starting_values(maximum.likelihood, batches.local)[width:]
     each_one = zip(declared.items(), maximum.raw[width:], starts, strict=True)
     return [name for (name, kind), raw, start in each_one if kind.collapsed(raw, start)]
 
 
-def _moving(design: Design, batches: BatchedPanel, maximum: Fit) -> list[str]:
-    width = batches.basis.shape[1]
+def _moving(design: Design, maximum: Fit) -> list[str]:
+    """The parameters that the next Newton step would move by more than a trace."""
+    width = maximum.width
     spread = design.X[design.used][:, design.kept].std(axis=0)
-    slopes = batches.basis @ maximum.step[:width] * np.where(spread > 0, spread, 1.0)
+    slopes = maximum.basis @ maximum.step[:width] * np.where(spread > 0, spread, 1.0)
     sizes = np.nan_to_num(np.abs(np.concatenate([slopes, maximum.step[width:]])))
     names = [*design.names, *entries(maximum.likelihood.ancillary)]
     return [name for name, size in zip(names, sizes, strict=True) if size > 1e-3 * sizes.max()]
@@ -124,8 +125,7 @@ def settle_boundaries(maximum: Fit, notes: Notes) -> Fit:
     declared, settled = coordinates.declared, maximum.settled()
     held = coordinates.vanished(maximum.raw, maximum.inverse)[coordinates.width :]
     if maximum.converged and held.any():
-        flags = unflatten(declared, held)
-        values = unflatten(declared, settled.params[len(maximum.basis) :])
+        flags, values = unflatten(declared, held), settled.ancillary
         for name, kind in declared.items():
             for message in kind.boundaries(name, flags[name], values[name]):
                 notes.caution(message)

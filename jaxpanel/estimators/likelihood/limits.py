@@ -33,7 +33,7 @@ def limit_of(
     problem: Problem, design: Design, batches: BatchedPanel, maximum: Fit, plain: Fit
 ) -> Fit | None:
     """The `plain_model`'s maximum as a fit of the full one, if the latter does no better."""
-    simpler, names, intercepts = plain.likelihood.family, design.names, _intercepts(design)
+    simpler = plain.likelihood.family
     # Two quadrature rules agree no better than this, and nor does a fit that is still moving.
     slack = 1e-3 * (plain.likelihood.effects.normal or not maximum.converged)
     if not plain.converged or maximum.value > plain.value + slack:
@@ -43,20 +43,8 @@ def limit_of(
         f"{', '.join(design.further)} part is held at log-odds of {_FAR:g}, and has no standard "
         "errors."
     )
-    own, added = len(plain.basis), len(names) - len(plain.basis)
-
-    def padded(values: np.ndarray, *axes: int) -> np.ndarray:
-        for axis in axes:
-            values = np.insert(np.asarray(values), [own] * added, 0.0, axis)
-        return values
-
-    raw = padded(plain.raw, 0)
-    raw[: len(names)] += np.linalg.solve(batches.basis, _FAR * intercepts)
-    return plain.replace(
-        likelihood=dataclasses.replace(plain.likelihood, family=problem.family),
-        basis=batches.basis,
-        raw=raw,
-        inverse=padded(plain.inverse, 0, 1),
-        step=padded(plain.step, 0),
-        units=[units._replace(scores=padded(units.scores, 0)) for units in plain.units],
-    )
+    likelihood = dataclasses.replace(plain.likelihood, family=problem.family)
+    places = [*range(plain.width), *range(batches.width, len(maximum.raw))]
+    limit = plain.embedded(likelihood, batches.basis, places)
+    limit.raw[: batches.width] += np.linalg.solve(batches.basis, _FAR * _intercepts(design))
+    return limit

@@ -129,7 +129,7 @@ class PanelResult(RegressionResult):
     def _row_influences(self) -> np.ndarray:
         """What each weighted row adds to the estimates. A unit's first row may stand for it."""
         design, fit = self._design, self._fit
-        scores, rows = design.row_map().owners([units.scores for units in fit.units])
+        scores, rows = design.row_map().with_rows([units.scores for units in fit.units])
         return group_sums((fit.bread @ scores).T, rows, len(design.sample)).T
 
     @property

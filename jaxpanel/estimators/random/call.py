@@ -60,9 +60,8 @@ def fit_random(problem: Problem) -> PanelResult:
     found, pooled = integrate(problem, design, batches)
     if (plain := plain_model(problem, design, batches)) is not None:
         simpler = integrate(plain[0], design, plain[1])[0]
-        if (
-            limit := limit_of(problem, design, batches, found.maximum, simpler.maximum)
-        ) is not None:
+        limit = limit_of(problem, design, batches, found.maximum, simpler.maximum)
+        if limit is not None:
             found = simpler._replace(maximum=limit)
     kind = RandomEffectsResult if is_lone else MixedEffectsResult
     return finish_normal(kind, problem, design, batches, (found, pooled))
@@ -75,6 +74,7 @@ def integrate(problem: Problem, design: Design, batches: BatchedPanel) -> tuple[
         model = model._replace(covariance=on_design(model.covariance, design))
     pooled = fit_likelihood(Independent(model.family), batches, ROUGH)
     start = _start(model, batches, pooled)
+    no_effects = np.zeros(len(start) - len(pooled.raw))
     with _with_progress(options) as settings:
         refinement = Refinement(model, design, batches, start, settings)
         if pooled.status == Status.DIVERGING:
@@ -82,10 +82,9 @@ def integrate(problem: Problem, design: Design, batches: BatchedPanel) -> tuple[
             nodes = model.first_rule
             likelihood = model.likelihood(nodes, True, batches.frame_rows.small)
             maximum = solve(likelihood, batches, start, Settings(10, fallback=False))
-            step = _with_effects(pooled, pooled.step, np.zeros(len(start) - len(pooled.raw)))
-            return Integrated(
-                maximum.replace(status=pooled.status, step=step), nodes, np.inf
-            ), pooled
+            step = _with_effects(pooled, pooled.step, no_effects)
+            maximum = maximum.replace(status=pooled.status, step=step)
+            return Integrated(maximum, nodes, np.inf), pooled
         if isinstance(options.nodes, str):
             found = refinement.automatic()
         else:
@@ -93,10 +92,9 @@ def integrate(problem: Problem, design: Design, batches: BatchedPanel) -> tuple[
     maximum = found.maximum
     if pooled.converged and maximum.converged and pooled.value > maximum.value + TOLERANCE:
         # The likelihood can have a second, higher maximum at no effect.
-        start = _with_effects(pooled, pooled.raw, np.zeros(len(start) - len(pooled.raw)))
-        maximum = solve(
-            maximum.likelihood, batches, start, Settings(settings.max_iterations, fallback=False)
-        )
+        start = _with_effects(pooled, pooled.raw, no_effects)
+        settings = Settings(settings.max_iterations, fallback=False)
+        maximum = solve(maximum.likelihood, batches, start, settings)
     return found._replace(maximum=maximum), pooled
 
 
@@ -135,8 +133,7 @@ def finish_normal(
 
 
 def _diverges(model: NormalModel, batches: BatchedPanel, maximum: Fit, pooled: Fit) -> bool:
-    first = batches.basis.shape[1]
-    own = slice(first, first + model.dimension)
+    own = slice(batches.width, batches.width + model.dimension)
     has_run = np.abs(maximum.raw[own]).max() > _RUNAWAY * _start(model, batches, pooled)[own].max()
     return bool(has_run and pooled.converged)
 
@@ -159,7 +156,7 @@ def _with_progress(options: Options) -> Iterator[Settings]:
 
 def _with_effects(pooled: Fit, values: np.ndarray, effects: Any) -> np.ndarray:
     """A vector of the `pooled` fit, with entries for the effects' parameters."""
-    return np.insert(values, pooled.basis.shape[1], effects)
+    return np.insert(values, pooled.width, effects)
 
 
 def _start(model: NormalModel, batches: BatchedPanel, pooled: Fit) -> np.ndarray:

@@ -28,7 +28,7 @@ def reordered(fit: Fit, design: Design) -> tuple[EffectCovariance, np.ndarray] |
     """A covariance in a better order, and the fit's `raw` for it; None if the order will do."""
     covariance, fit = fit.likelihood.effects.covariance, fit.settled()
     assert covariance is not None
-    own = slice(fit.coordinates.width, fit.coordinates.width + len(covariance.cells))
+    own = covariance.span(fit.width)
     if not (covariance.terms.pairs and np.isfinite(fit.raw).all()):
         return None
     if fit.converged and fit.estimated[own].all():

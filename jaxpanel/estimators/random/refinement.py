@@ -123,9 +123,8 @@ class Refinement:
             is_unsettled = found.status in (Status.ITERATION_LIMIT, Status.STALLED)
             if is_unsettled and nodes.is_hermite and not self.model.is_exact:
                 finer = self._shared(covariance, self.model.finer(nodes))
-                if (
-                    gap := abs(expand(finer, batches, raw, states).value - found.value)
-                ) > self._hopeless:
+                gap = abs(expand(finer, batches, raw, states).value - found.value)
+                if gap > self._hopeless:
                     return Integrated(found, nodes, gap)
             if found.converged and (kept is None or found.value > kept.value - TOLERANCE):
                 kept = found
@@ -138,8 +137,8 @@ class Refinement:
 
     def _off_zero(self, fit: Fit, raw: np.ndarray) -> np.ndarray:
         """A deviation that started at zero would never leave it."""
-        stationary = [kind.reaches_zero for kind in fit.coordinates.kinds]
-        return np.where(stationary & (np.abs(raw) < self.start / 100), self.start / 10, raw)
+        is_stuck = fit.coordinates.reaches_zero & (np.abs(raw) < self.start / 100)
+        return np.where(is_stuck, self.start / 10, raw)
 
     def _is_trusted(self, nodes: Nodes) -> bool:
         if self.model.is_exact or not nodes.is_product:

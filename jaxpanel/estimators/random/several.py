@@ -149,7 +149,7 @@ class SeveralEffects(Likelihood):
         return samples(self.family, outcome_key, *shifted(self.family, eta, ancillary, shifts))
 
     def given(self, raw: Array, batch: UnitBatch) -> GivenEffects:
-        own = raw[len(batch.X) : len(batch.X) + len(self.covariance.cells)]
+        own = raw[self.covariance.span(len(batch.X))]
         loadings = self._loadings(batch, self.covariance.root(own))
         return GivenEffects(self.family, batch, *self.unpack(raw, batch), loadings)
 
@@ -213,7 +213,7 @@ class SeveralEffects(Likelihood):
             return nodes, parts(sums) + self._log_shares(number, peak, sums)
 
         nodes, joint = jax.lax.map(one, np.arange(self.pieces))
-        root = self.covariance.root(raw[len(batch.X) :][: len(self.covariance.cells)])
+        root = self.covariance.root(raw[self.covariance.span(len(batch.X))])
         effects = jnp.einsum("kd,pdmn->kpmn", root, nodes).reshape(len(root), -1, batch.units)
         return effects, jax.nn.softmax(joint.reshape(-1, batch.units), axis=0)
 

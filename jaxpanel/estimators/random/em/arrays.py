@@ -138,11 +138,10 @@ def fit_by_em(
     start = starting_values(likelihood, batches.items)
     done = run.run_em(method, likelihood, batches, start, pooled.status, limit, key)
     fit, present = run.evaluate(likelihood, batches, done), batches.items[0].unit_weights > 0
-    jacobian = fit.coordinates.natural(fit.raw)[1]
     extras = {
         "acceptance": jnp.mean(done.acceptance[0], where=present),
         "least_acceptance": jnp.min(done.acceptance[0], where=present, initial=1.0),
-        "monte_carlo_error": run.largest_gap(jacobian @ fit.step, fit.cov),
+        "monte_carlo_error": run.largest_gap(fit.jacobian @ fit.step, fit.cov),
     }
     return fit, stop_gradient(extras)
 

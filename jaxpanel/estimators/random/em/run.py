@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.coordinates import Coordinates
-from jaxpanel.engine.driver import expand, with_derivatives
+from jaxpanel.engine.driver import blank_scores, expand, with_derivatives
 from jaxpanel.engine.fit import Fit
-from jaxpanel.engine.likelihood import Likelihood, UnitScores
+from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.panel import UnitBatch
 from jaxpanel.engine.programs import compiled
 from jaxpanel.estimators.random.em.step import Chain, EMSettings, em_step
@@ -22,7 +22,7 @@ from jaxpanel.numerics.backend import Array, PyTree, for_loop, namespace, select
 from jaxpanel.numerics.implicit import stop_gradient
 from jaxpanel.numerics.linalg import definite_inverse
 from jaxpanel.numerics.newton import Expansion
-from jaxpanel.numerics.status import Status
+from jaxpanel.numerics.status import RUNNING, Status
 
 #: Stages end after 20, 40, 80, ... iterations.
 FIRST_STAGE = 20
@@ -31,7 +31,6 @@ MAX_ITERATIONS = 640
 _AGREEMENT = 0.2
 # EM has reached a maximum on the boundary once its log-likelihood is this close.
 _AT_BOUNDARY = 0.05
-_RUNNING = -1
 #: What ends any fit in one of these ways would end EM so too.
 _HOPELESS = np.array([Status.NOT_FINITE, Status.DIVERGING, Status.NO_INFORMATION])
 
@@ -77,14 +76,14 @@ def run_em(
     zeros, zero = [np.zeros(batch.units) for batch in batches.items], np.asarray(0)
     unknown = np.full(len(start), np.inf)
     effects = [model.initial_state(batch.units).mode for batch in batches.items]
-    run = Run(Chain(start, effects), key, zero, zero, start, unknown, zeros, np.asarray(_RUNNING))
+    run = Run(Chain(start, effects), key, zero, zero, start, unknown, zeros, np.asarray(RUNNING))
 
     def iterate(run: Run) -> Run:
         run = _advance(method, model, batches.items, basis, limit, run)
         observe(run)
         return run
 
-    run = while_loop(xp, lambda r: xp.asarray(r.status) == _RUNNING, iterate, jax.device_put(run))
+    run = while_loop(xp, lambda r: xp.asarray(r.status) == RUNNING, iterate, jax.device_put(run))
     run = jax.tree.map(xp.asarray, run._replace(key=None))
     return run._replace(status=xp.where(hopeless, status, run.status))
 
@@ -115,7 +114,7 @@ def _advance(
     status = jnp.select(
         [~(info.finite & jnp.isfinite(average).all()), ended & agreed, iterations >= limit],
         [int(Status.NOT_FINITE), int(Status.CONVERGED), int(Status.ITERATION_LIMIT)],
-        _RUNNING,
+        RUNNING,
     )
     first, previous = select(ended, (iterations, average), (run.first, run.previous))
     # A weakly typed status would make the second iteration another program.
@@ -137,18 +136,13 @@ def evaluate(
         entries = xp.asarray(zeroed)[j]
         raw = xp.where(entries, 0.0, best[0])
         point = expand(still, data, raw, states)
-        gain, is_peak = (
-            point.value - best[1].value,
-            xp.all(~entries | (point.hessian.diagonal() < 0)),
-        )
-        return select(
-            (j == 0) | (is_peak & (gain > -1e-3) & (gain < _AT_BOUNDARY)), (raw, point), best
-        )
+        gain = point.value - best[1].value
+        is_peak = xp.all(~entries | (point.hessian.diagonal() < 0))
+        is_taken = (j == 0) | (is_peak & (gain > -1e-3) & (gain < _AT_BOUNDARY))
+        return select(is_taken, (raw, point), best)
 
-    count, cold = len(run.average), map(still.initial_state, (b.units for b in data.items))
-    units = [
-        UnitScores(np.zeros((count, b.units)), s) for b, s in zip(data.items, cold, strict=True)
-    ]
+    count = len(run.average)
+    units = blank_scores(data, count, data.initial_states(still))
     blank = Expansion(np.zeros(()), np.zeros(count), np.zeros((count, count)), units)
     raw, point = for_loop(xp, len(zeroed), attempt, (run.average, blank))
 
@@ -170,13 +164,12 @@ def _zeroable(likelihood: Likelihood, coordinates: Coordinates) -> tuple[np.ndar
 
     The first set is empty. A variance goes with the rest of its column of the effects' factor.
     """
-    kinds, covariance = coordinates.kinds, likelihood.effects.covariance
+    reaches_zero, covariance = coordinates.reaches_zero, likelihood.effects.covariance
     columns = [0] if covariance is None else [column for _, column in covariance.cells]
-    leaders = np.arange(len(kinds))
+    leaders = np.arange(len(reaches_zero))
     own = (leaders >= coordinates.width) & (leaders < coordinates.width + len(columns))
     leaders[own] = coordinates.width + np.array(columns)
-    chosen = [j for j, kind in enumerate(kinds) if kind.reaches_zero]
-    return own, leaders == np.array([-1, *reversed(chosen)])[:, None]
+    return own, leaders == np.array([-1, *np.flatnonzero(reaches_zero)[::-1]])[:, None]
 
 
 def largest_gap(gaps: Array, cov: Array) -> Array:

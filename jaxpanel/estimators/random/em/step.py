@@ -100,7 +100,7 @@ def em_step(
         for batch, start, key in zip(batches, chain.effects, keys, strict=True)
     ]
     coordinates, covariance = Coordinates(basis, model.ancillary), model.covariance
-    own = slice(coordinates.width, coordinates.width + len(covariance.cells))
+    own = covariance.span(coordinates.width)
     raw, inverse, finite = _m_step(method, model, completed, chain.raw, coordinates, own)
 
     draws = [(part.effects.swapaxes(0, 1), part.batch.unit_weights) for part in completed]
