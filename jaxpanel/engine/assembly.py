@@ -72,10 +72,8 @@ class RowInputs(NamedTuple):
     @classmethod
     def of(cls, declared: Declared, raw: Array, batch: UnitBatch, start: int) -> "RowInputs":
         """The `declared` parameters are those of `raw` from `start` on."""
-        further, by_name = (
-            batch.further_indices(raw),
-            _ancillary_inputs(declared, raw, batch, start),
-        )
+        further = batch.further_indices(raw)
+        by_name = _ancillary_inputs(declared, raw, batch, start)
         indices = zip([batch.index(raw), *further.values()], batch.spans, strict=True)
         inputs = [_Input(index, own, batch.X[own]) for index, own in indices]
 

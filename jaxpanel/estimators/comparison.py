@@ -175,12 +175,11 @@ def _row_keys(test: str, first: Sample, second: Sample) -> Keys:
     numbers = {name for name in shared if all(frame[name].dtype == float for frame in frames)}
     # The unit of one fit may be the inner group of the other.
     is_nested = first.roles.inner is not None or second.roles.inner is not None
-    strict = (
-        (numbers | {role_key("entity")}) - free - ({role_key("entity")} if is_nested else set())
-    )
+    entity = {role_key("entity")}
+    must_match = (numbers - entity if is_nested else numbers | entity) - free
     required = [(first.outcome, second.outcome), (first.weights, second.weights)]
-    required += [(frames[0][name], frames[1][name]) for name in shared if name in strict]
-    optional = [(frames[0][name], frames[1][name]) for name in shared if name not in strict]
+    required += [(frames[0][name], frames[1][name]) for name in shared if name in must_match]
+    optional = [(frames[0][name], frames[1][name]) for name in shared if name not in must_match]
     optional.append(tuple(rows.index[rows.positions].to_flat_index() for rows in (first, second)))
     # One column may go by two names.
     optional += itertools.product(*own)
@@ -211,9 +210,7 @@ def _nests(small: PanelResult, large: PanelResult, keys: Keys) -> bool:
     if inner.effects.normal and outer.effects.normal:
         if not _has_effects_of(small, large, keys):
             return False
-    elif not (adds_effect or inner.form == outer.form) or set(inner.ancillary) - set(
-        outer.ancillary
-    ):
+    elif not (adds_effect or inner.form == outer.form) or inner.ancillary.keys() - outer.ancillary:
         return False
     # Names do not settle it: a line nests in a spline, and one name may hold two columns.
     first, second = small._design, large._design

@@ -286,4 +286,5 @@ def _margin(table: Any) -> Array:
 
 
 def _total(parts: Sequence[Array]) -> Array:
+    """`total_of` without its walk over pytrees, since each conjugate-gradient step calls this."""
     return sum(parts[1:], parts[0])

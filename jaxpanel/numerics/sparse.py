@@ -164,11 +164,8 @@ def conjugate_gradients(
     curvature the iteration stops, and what it has found by then still points uphill.
     """
     found, residual, status = start.copy(), residual.copy(), Status.CONVERGED
-    direction, last, running = (
-        np.zeros_like(start),
-        np.ones(len(enough)),
-        np.ones(len(enough), bool),
-    )
+    direction = np.zeros_like(start)
+    last, running = np.ones(len(enough)), np.ones(len(enough), bool)
     for step in range(limit + 1):
         scaled = scale * residual
         running &= _dot(scaled, residual) > enough

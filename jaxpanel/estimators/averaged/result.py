@@ -48,10 +48,8 @@ class AveragedResult(PanelResult):
         assert isinstance(self._fit.likelihood, QuasiScore)
         own, held = super()._predictor(kind, effect), self._fit.likelihood.held
         values = flatten({name: held[name] for name in self.family.ancillary})
-        params, cov = (
-            np.append(own.params, values),
-            np.pad(own.cov, (0, len(values)), constant_values=np.nan),
-        )
+        params = np.append(own.params, values)
+        cov = np.pad(own.cov, (0, len(values)), constant_values=np.nan)
         return dataclasses.replace(own, params=params, cov=cov, periods=None, timed=False)
 
     def _function(self, kind: str, effect: str | None) -> Prediction:

@@ -22,7 +22,7 @@ from jaxpanel.estimators.likelihood.problem import Problem, with_levels_left
 from jaxpanel.estimators.likelihood.result import PanelResult
 from jaxpanel.estimators.pooled.call import fit_pooled
 from jaxpanel.families.base import Family
-from jaxpanel.inference.covariance import bootstrap_draws, robust_covariance
+from jaxpanel.inference.covariance import robust_covariance
 from jaxpanel.numerics.linalg import gram
 
 # A residual this small against its column's spread is rounding.
@@ -59,8 +59,8 @@ def fit_control(
 
     kind, size = options.cov_type(clustered=True, robust=True), len(second.params)
     every = dataclasses.replace(design, used=np.ones_like(design.used))
-    clusters = every.clusters(notes, kind == "hetero" or (design.by_row and kind == "robust"))
-    influences = row_influences(second, controls)
+    covariance = problem.covariance()._replace(kind=kind)
+    clusters, influences = covariance.clusters(every, notes), row_influences(second, controls)
 
     def sandwich(own: np.ndarray, notes: Notes) -> np.ndarray:
         return robust_covariance(np.eye(len(own)), own, np.arange(own.shape[1]), clusters, notes)
@@ -69,10 +69,9 @@ def fit_control(
     caution_weak(strength, "robust", "ls", notes)
     if kind == "bootstrap":
         refit = functools.partial(_draw, problem, second, controls)
-        reps = problem.covariance().reps * second.converged
-        draws = bootstrap_draws(refit, clusters, reps, options.seed, notes)
-        joint = np.cov(np.transpose(draws) if len(draws) > 1 else np.nan * influences[:, :2])
-        cov, described = joint[:size, :size], f"bootstrap ({len(draws)} draws){clusters.label}"
+        covariance = covariance if second.converged else covariance._replace(reps=0)
+        joint, described = covariance.bootstrap(refit, len(influences), clusters, notes)
+        cov = joint[:size, :size]
     else:
         # A multiway covariance may need repair, which should not spread from one block to another.
         joint, cov = sandwich(influences, Notes()), sandwich(influences[:size], notes)

@@ -59,15 +59,8 @@ class Controls(NamedTuple):
 def read_controls(
     family: Family, formula: str, sides: Sides, data: Any, options: Options, indices: Any
 ) -> tuple[Problem, Controls]:
-    left = split_formula(formula)[0]
-    problem = read_terms(
-        family,
-        f"{left} ~ {sides.regressors}",
-        data,
-        options,
-        indices,
-        {INSTRUMENTS: sides.exogenous},
-    )
+    formula = f"{split_formula(formula)[0]} ~ {sides.regressors}"
+    problem = read_terms(family, formula, data, options, indices, {INSTRUMENTS: sides.exogenous})
     further = further_parts(problem.family, indices or {})
     sample = _sorted_columns(problem, sides, further, set(column_names(as_frame(data))))
     own = {name for part in (REGRESSORS, *further) for name in sample.terms[part].variables}
@@ -79,10 +72,8 @@ def read_controls(
     exogenous, endogenous = sample.terms[INSTRUMENTS], sample.terms[_ENDOGENOUS]
 
     Z = np.vstack([np.ones(len(sample)), sample.matrices[INSTRUMENTS].T])
-    W, absorbed = (
-        sample.matrices[_ENDOGENOUS].T,
-        problem.absorbed if options.effects == "fixed" else NONE_ABSORBED,
-    )
+    W = sample.matrices[_ENDOGENOUS].T
+    absorbed = problem.absorbed if options.effects == "fixed" else NONE_ABSORBED
     fit = FirstStage.of(Z, W, sample.weights / sample.weights.mean(), absorbed)
     names = ["Intercept", *exogenous.names]
     excluded = fit.note_lost(names, len(sample.terms[_EXCLUDED].names), problem.notes)
@@ -116,10 +107,8 @@ def _sorted_columns(
     intercept = " + 1" * problem.family.has_cuts
     texts = {REGRESSORS: sides.regressors + intercept, INSTRUMENTS: sides.exogenous, **further}
     whole = {part: parse(text, available) for part, text in texts.items()}
-    outside, derived = (
-        parse(sides.exog + intercept, available),
-        functions_of(inside, whole[INSTRUMENTS]),
-    )
+    outside = parse(sides.exog + intercept, available)
+    derived = functions_of(inside, whole[INSTRUMENTS])
     for term in (term for term in derived if not outside.has(term)):
         raise FormulaError(
             f"The instrument {':'.join(term)} is a function of the endogenous {derived[term]}. "

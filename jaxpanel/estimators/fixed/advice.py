@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from jaxpanel.data.absorbed import AbsorbedTerm
+from jaxpanel.data.absorbed import Absorbed, AbsorbedTerm
 from jaxpanel.data.design import Design
 from jaxpanel.data.used_rows import nested
 from jaxpanel.engine.fit import Fit
@@ -23,9 +23,13 @@ _FEW_PERIODS_TO_JACKKNIFE = 20
 
 def is_unbiased(design: Design, family: Family) -> bool:
     """Whether estimating the effects leaves no leading bias, as in a static Poisson model."""
-    has_slopes = any(term.slope is not None for term in design.absorbed.terms)
-    exact = family.has_exact_fixed_effects() and not design.is_dynamic
-    return exact and not has_slopes and (design.frequencies or design.evenly_weighted)
+    exact = family.has_exact_fixed_effects() and not _has_slopes(design.absorbed)
+    return exact and not design.is_dynamic and (design.frequencies or design.evenly_weighted)
+
+
+def has_unbiased_slopes(design: Design, family: Family) -> bool:
+    """Whether the model is linear and static, so that the effects bias only its variance."""
+    return family.is_least_squares() and not design.is_dynamic
 
 
 def check_options(problem: Problem) -> None:
@@ -37,8 +41,7 @@ def check_options(problem: Problem) -> None:
         _check_jackknife(problem)
     if method not in ("analytical", "iterated"):
         return
-    has_slopes = any(term.slope is not None for term in absorbed.terms)
-    if problem.outcome.fractional and problem.family.counts and has_slopes:
+    if problem.outcome.fractional and problem.family.counts and _has_slopes(absorbed):
         raise OptionError(
             f"With unit trends, bias_correction={method!r} relies on the Poisson variance, which "
             "means nothing for an outcome with fractions. Use bias_correction='jackknife'."
@@ -57,16 +60,18 @@ def _check_jackknife(problem: Problem) -> None:
         raise OptionError(f"bias_correction={method!r} needs entity= and time=.")
     periods = np.unique(sample.periods(f"bias_correction={method!r}"), return_inverse=True)[1]
     by_unit = [term for term in terms if _has_levels(term, sample.units)]
-    plain = all(term.slope is None for term in terms)
+    plain = not _has_slopes(problem.absorbed)
     two_way = len(terms) == 2 and plain and any(_has_levels(term, periods) for term in terms)
     if not by_unit or not (len(terms) == 1 or (two_way and method == "split-panel")):
-        allowed = "the entity's effects" + ", alone or with the periods'" * (
-            method == "split-panel"
-        )
+        also = ", alone or with the periods'" if method == "split-panel" else ""
         raise OptionError(
-            f"bias_correction={method!r} is for {allowed}, not for "
+            f"bias_correction={method!r} is for the entity's effects{also}, not for "
             f"{' + '.join(term.spec.label for term in terms)}. Use bias_correction='analytical'."
         )
+
+
+def _has_slopes(absorbed: Absorbed) -> bool:
+    return any(term.slope is not None for term in absorbed.terms)
 
 
 def _has_levels(term: AbsorbedTerm, levels: np.ndarray) -> bool:
@@ -74,11 +79,11 @@ def _has_levels(term: AbsorbedTerm, levels: np.ndarray) -> bool:
 
 
 def note_bias(design: Design, family: Family, cov: str, notes: Notes) -> None:
-    if family.has_exact_fixed_effects() and all(t.slope is None for t in design.absorbed.terms):
+    if family.has_exact_fixed_effects() and not _has_slopes(design.absorbed):
         return
     if family.dispersion_name is not None:
         _note_degrees_of_freedom(design, family.dispersion_name, cov, notes)
-    if family.is_least_squares() and not design.is_dynamic:
+    if has_unbiased_slopes(design, family):
         return
     several = design.absorbed.is_crossed
     what, order = (
@@ -126,7 +131,7 @@ def note_correction(
                 "Fixed-effects Poisson estimates have no incidental-parameter bias to remove."
             )
         return
-    if family.is_least_squares() and not design.is_dynamic:
+    if has_unbiased_slopes(design, family):
         notes.append("The slopes of a linear model have no bias to remove; sigma_e has.")
     if family.has_exact_fixed_effects() and method not in JACKKNIVES:
         notes.append("The correction assumes the Poisson variance; the jackknife does not.")

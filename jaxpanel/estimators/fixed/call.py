@@ -37,12 +37,8 @@ _Correct = Callable[[Fit, AbsorbedPanel], tuple[Fit, Correction]]
 
 
 def fit_fixed(problem: Problem) -> FixedEffectsResult:
-    family, options, notes, absorbed = (
-        problem.family,
-        problem.options,
-        problem.notes,
-        problem.absorbed,
-    )
+    family, options, notes = problem.family, problem.options, problem.notes
+    absorbed = problem.absorbed
     method, kind = options.bias_correction, problem.covariance().kind
     advice.check_options(problem)
     likelihood = Concentrated(family, Effects.fixed(absorbed.terms[0].slope is not None))
@@ -93,11 +89,9 @@ def _described(design: Design) -> list[str]:
 
 
 def _periods(problem: Problem, absorbed: int) -> JackknifeRows:
-    method, sample, two_way = (
-        problem.options.bias_correction,
-        problem.sample,
-        problem.absorbed.is_crossed,
-    )
+    """The jackknife's plan for the sample, each of whose units has `absorbed` effects."""
+    method, sample = problem.options.bias_correction, problem.sample
+    two_way = problem.absorbed.is_crossed
     time = sample.periods(f"bias_correction={method!r}")
     distinct, first = np.unique(time, return_index=True)
     split = method == "split-panel"
@@ -178,10 +172,8 @@ def _draw(
     factors: np.ndarray,
 ) -> Fit:
     """The fit to a bootstrap draw, corrected as the `first` was."""
-    likelihood, drawn = (
-        first.likelihood,
-        panel.reweighted(factors, within_clusters(design, "cluster")),
-    )
+    likelihood = first.likelihood
+    drawn = panel.reweighted(factors, within_clusters(design, "cluster"))
     assert isinstance(likelihood, Concentrated)
     if panel.by_row:  # the draw may take away some of a level's rows
         drawn = drawn.keeping(drawn.weights > 0, likelihood)

@@ -139,10 +139,8 @@ class Averager(PlugIn):
             # A change in a row's index moves the effects as well.
             pulled = (totals.inside + totals.across) * self._by_row(self.bias().projection.weights)
             more = self.generated.gradient((totals.by_start - pulled)[None])
-            totals, cov = (
-                totals._replace(by_theta=np.append(totals.by_theta, more)),
-                self.generated.cov,
-            )
+            totals = totals._replace(by_theta=np.append(totals.by_theta, more))
+            cov = self.generated.cov
         found = Average.of(totals, by_slopes[kept], self.weights(rows))
         stacked = Average(*(np.asarray(part)[None] for part in found))
         variance = stacked.covariance(cov, self._noise, self._sandwich, self._population)

@@ -13,7 +13,7 @@ from jaxpanel.data.design import Design
 from jaxpanel.data.moves import Move
 from jaxpanel.data.sample import Rows
 from jaxpanel.errors import JaxpanelWarning, Notes, OptionError, check_choice
-from jaxpanel.estimators.fixed.advice import is_unbiased
+from jaxpanel.estimators.fixed.advice import has_unbiased_slopes, is_unbiased
 from jaxpanel.estimators.fixed.fitted import FittedEffects, omitted
 from jaxpanel.estimators.fixed.likelihood import Concentrated
 from jaxpanel.estimators.fixed.margins import Averager, PlugIn
@@ -155,8 +155,20 @@ class FixedEffectsResult(PanelResult):
             fits = [*map(self._refitted, correction.subsamples, correction.periods.rows)]
             fits.append(self._refitted(correction.uncorrected))
             parts = [(plan.share(j), part) for j, part in enumerate(fits)]
-        errors = self.cov_type, self._coefficients.cov, self._row_influences, self._design
-        factors, bias = predictor.factors(self._design.sample), functools.cache(fitted.bias)
+        factors = predictor.factors(self._design.sample)
+        averager = functools.partial(
+            Averager,
+            fitted,
+            factors=factors,
+            bias=functools.cache(fitted.bias),
+            corrects=correction is not None,
+            population=population,
+            kind=self.cov_type,
+            cov=self._coefficients.cov,
+            influences=self._row_influences,
+            scored=self._design,
+            generated=predictor.generated,
+        )
 
         def average(averager: Averager, move: Move, weights: np.ndarray) -> tuple[float, float]:
             rows = averager.determined(move, weights > 0)
@@ -170,19 +182,7 @@ class FixedEffectsResult(PanelResult):
                 value = sum(share * own.value(move, rows) for share, own in plug_ins)
             return value, variance
 
-        def averager(response: Any) -> Averager:
-            return Averager(
-                fitted,
-                response,
-                factors,
-                bias,
-                correction is not None,
-                population,
-                *errors,
-                predictor.generated,
-            )
-
-        responses = predictor.function.by_level().items()
+        responses: Any = predictor.function.by_level().items()
         return {level: functools.partial(average, averager(own)) for level, own in responses}
 
     @property
@@ -220,8 +220,7 @@ class FixedEffectsResult(PanelResult):
         return dataclasses.replace(sampler, eta=sampler.eta + shift)
 
     def _check_consistent(self, notes: Notes) -> None:
-        exact = self.family.is_least_squares() and not self._design.is_dynamic
-        if exact or is_unbiased(self._design, self.family):
+        if has_unbiased_slopes(self._design, self.family) or is_unbiased(self._design, self.family):
             return
         if self._correction is None:
             raise OptionError(

@@ -35,20 +35,17 @@ def term_tables(fitted: FittedEffects) -> dict[str, pd.DataFrame]:
 def unit_table(fitted: FittedEffects, place: int) -> pd.DataFrame:
     """One term's effects at the least value of any slope variable, with their standard errors."""
     design, term = fitted.design, fitted.design.absorbed.terms[place]
-    values, bias, zero = (
-        _normalised(fitted)[place],
-        Bias(fitted.panel, fitted.rows),
-        np.zeros(term.size),
-    )
+    values, zero = _normalised(fitted)[place], np.zeros(term.size)
+    bias = Bias(fitted.panel, fitted.rows)
     has_both = _rows(fitted, place) >= len(values)
 
-    def error(intercept: float) -> np.ndarray:
+    def std_error(intercept: float) -> np.ndarray:
         own = Grouping(np.arange(term.size), term.size, zero + 1 - intercept, intercept)
         return np.where(has_both, np.sqrt(bias.level_variance(place, own)), np.nan)
 
-    table = {"estimate": _intercepts(fitted, place, values, zero), "std_error": error(1.0)}
+    table = {"estimate": _intercepts(fitted, place, values, zero), "std_error": std_error(1.0)}
     if term.slope is not None:
-        table |= {"trend": _slopes(fitted, place, values[1]), "trend_std_error": error(0.0)}
+        table |= {"trend": _slopes(fitted, place, values[1]), "trend_std_error": std_error(0.0)}
     return pd.DataFrame(table, term.labels(design.sample))
 
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpanel.data.design import Design
+from jaxpanel.data.used_rows import Clusters
 from jaxpanel.engine.batches import BatchedPanel
 from jaxpanel.engine.driver import Settings, restart_from, solve
 from jaxpanel.engine.fit import Fit
 from jaxpanel.errors import Notes
-from jaxpanel.inference.covariance import bootstrap_draws, robust_covariance
+from jaxpanel.inference.covariance import Refit, bootstrap_draws, robust_covariance
 
 #: The fit to a bootstrap draw, given the factor that multiplies each row's weight.
 BatchRefit = Callable[[np.ndarray], Fit]
@@ -35,8 +36,7 @@ class Covariance(NamedTuple):
         """The covariance of the reported parameters, and its description."""
         if self.kind == "oim":
             return maximum.cov, "observed information"
-        by_row = self.kind == "hetero" or (design.by_row and self.kind == "robust")
-        clusters = design.clusters(notes, by_row)
+        clusters = self.clusters(design, notes)
         if self.kind != "bootstrap":
             scores, rows = batches.frame_rows.with_rows([units.scores for units in maximum.units])
             cov = robust_covariance(maximum.bread, scores, rows, clusters, notes)
@@ -53,6 +53,16 @@ class Covariance(NamedTuple):
                 found = refit(factors)
             return found.params if found.converged else None
 
+        return self.bootstrap(draw, len(maximum.params), clusters, notes)
+
+    def clusters(self, design: Design, notes: Notes) -> Clusters:
+        by_row = self.kind == "hetero" or (design.by_row and self.kind == "robust")
+        return design.clusters(notes, by_row)
+
+    def bootstrap(
+        self, draw: Refit, size: int, clusters: Clusters, notes: Notes
+    ) -> tuple[np.ndarray, str]:
+        """The covariance of the `size` estimates that each `draw` gives, and its description."""
         draws = bootstrap_draws(draw, clusters, self.reps, self.seed, notes)
-        cov = np.atleast_2d(np.cov(np.transpose(draws))) if len(draws) > 1 else np.nan * maximum.cov
-        return cov, f"bootstrap ({len(draws)} draws){clusters.label}"
+        cov = np.cov(np.transpose(draws)) if len(draws) > 1 else np.full((size, size), np.nan)
+        return np.atleast_2d(cov), f"bootstrap ({len(draws)} draws){clusters.label}"

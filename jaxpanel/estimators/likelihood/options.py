@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, get_args
 
 from jaxpanel.data.formulas.absorbed import EffectSpec
 from jaxpanel.data.roles import Roles
@@ -65,15 +65,13 @@ class FitOptions(NormalEffectOptions, total=False):
 
 
 _MOST_WAYS = 6
-_CHOICES = {
-    "effects": ("pooled", "random", "conditional", "fixed", "averaged"),
-    "working": ("exchangeable", "independent", "ar1", "unstructured"),
-    "distribution": ("normal", "gamma", "beta"),
-    "method": ("quadrature", "mcem"),
-    "bias_correction": (None, "analytical", "iterated", "jackknife", "split-panel"),
-    "cov": (None, "oim", "robust", "hetero", "cluster", "bootstrap"),
-    "weight_type": ("frequency", "sampling"),
-}
+_LITERALS = "effects", "working", "distribution", "method", "bias_correction", "cov", "weight_type"
+
+
+def _choices(option: str) -> tuple[Any, ...]:
+    """The values of an option that `FitOptions` declares as a `Literal`, or as one or None."""
+    values = get_args(FitOptions.__annotations__[option])
+    return (None, *get_args(values[0])) if type(None) in values else values
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,7 +130,7 @@ class Options:
         if not specs:
             return cls.of(given, FitOptions)
         effects, entity = given.get("effects"), given.get("entity")
-        check_choice("effects", effects, (None, *_CHOICES["effects"]))
+        check_choice("effects", effects, (None, *_choices("effects")))
         if effects in ("random", "conditional", "averaged"):
             raise OptionError(
                 f"effects={effects!r} cannot be combined with absorbed effects. Leave it out, or "
@@ -154,19 +152,18 @@ class Options:
         """`FitOptions` for a formula with these random terms, whose outer factor comes first."""
         implied = {"effects": "random", "entity": factors[0], "distribution": "normal"}
         for name, value in implied.items():
-            if given.get(name) is not None and not (
-                isinstance(given[name], str) and given[name] == value
-            ):
+            asked = given.get(name)
+            if asked is not None and not (isinstance(asked, str) and asked == value):
                 raise OptionError(
-                    f"The formula's random effects imply {name}={value!r}, not {given[name]!r}. "
+                    f"The formula's random effects imply {name}={value!r}, not {asked!r}. "
                     f"Leave out {name}=, or take the terms with a bar out of the formula."
                 )
         inner = factors[1] if len(factors) > 1 else None
         return cls.of({**given, **implied}, FitOptions, bars=bars, inner=inner)
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            check_choice(name, getattr(self, name), choices)
+        for name in _LITERALS:
+            check_choice(name, getattr(self, name), _choices(name))
         check_flags(mundlak=self.mundlak, trend=self.trend, fractional=self.fractional)
         check_count("seed", self.seed, 0)
         check_count("max_iterations", self.max_iterations)
@@ -191,13 +188,12 @@ class Options:
         analytical = self.bias_correction in ("analytical", "iterated")
         by_row = self.effects in ("pooled", "fixed")
         normal_effect = "effects='random' with a normal distribution"
+        entity = "entity=, the column that identifies the units"
+        alone = "to be the only model of the zeros; leave out inflate="
+        # Each is an option, a condition on it unless it has its default, and the words for that.
         needs: list[tuple[str, bool, str]] = [
-            (
-                "effects",
-                grouped or bool(self.absorbed),
-                "entity=, the column that identifies the units",
-            ),
-            ("mundlak", grouped, "entity=, the column that identifies the units"),
+            ("effects", grouped or bool(self.absorbed), entity),
+            ("mundlak", grouped, entity),
             ("mundlak", not within, "effects='random' or 'pooled'; these effects absorb the means"),
             ("working", self.effects == "averaged", "effects='averaged'"),
             ("optimizer", self.effects != "averaged", "a likelihood, which an averaged fit lacks"),
@@ -217,11 +213,7 @@ class Options:
             ("cov", self.cov != "bootstrap" or len(self.roles.cluster) < 2, "one cluster column"),
             ("cov", self.cov != "hetero" or by_row, "a score for each row; use cov='cluster'"),
             ("fractional", self.trials is None, "a share as its outcome; leave out it or trials="),
-            (
-                "hurdle",
-                self.inflate is None,
-                "to be the only model of the zeros; leave out inflate=",
-            ),
+            ("hurdle", self.inflate is None, alone),
             ("reps", self.cov == "bootstrap", "cov='bootstrap'"),
             ("weight_type", self.weights is not None, "weights=, the column of weights"),
             ("weight_type", self.cov != "oim", "a sandwich; leave out cov='oim'"),
