@@ -350,6 +350,11 @@ def overrides(family: Family, method: str) -> bool:
     return getattr(type(family), method) is not getattr(Family, method)
 
 
+def has_density_of(family: Family, base: Any) -> bool:
+    """Whether `family` keeps the `log_prob` of the class `base`, so that its closed forms hold."""
+    return type(family).log_prob is base.log_prob
+
+
 def forwarded(path: str) -> Any:
     """A property that reads an attribute of a wrapped object, such as "link.ancillary"."""
     return property(attrgetter(path))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.families.base import Family, OutcomeRule
+from jaxpanel.families.base import Family, OutcomeRule, has_density_of
 from jaxpanel.families.parameters import Ancillary, Positive
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
@@ -52,7 +52,7 @@ class Gamma(Family):
         return 1.0
 
     def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
-        if type(self).log_prob is not Gamma.log_prob:
+        if not has_density_of(self, Gamma):
             return super().outcome_law(y, eta, ancillary)
         # The bias terms are quadratic in y, so the two-point Gauss-Laguerre rule gives them.
         shape, sides = ancillary["shape"], np.array([-1.0, 1.0])[:, None, None]

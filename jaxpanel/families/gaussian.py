@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.families.base import Family
+from jaxpanel.families.base import Family, has_density_of
 from jaxpanel.families.parameters import Ancillary, Positive
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
@@ -50,10 +50,11 @@ class Gaussian(Family):
         return jnp.stack([eta - sigma, eta + sigma]), np.full((2, 1, 1), 0.5)
 
     def is_least_squares(self) -> bool:
-        return type(self).log_prob is Gaussian.log_prob
+        return has_density_of(self, Gaussian)
 
     def instead_of(self, effects: str) -> str | None:
-        return "effects='fixed', which has the same slopes" if effects == "conditional" else None
+        other = "effects='fixed', which has the same slopes"
+        return other if effects == "conditional" else super().instead_of(effects)
 
     def rough_index(self, y: Array) -> Array:
         return y

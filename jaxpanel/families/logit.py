@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family
+from jaxpanel.families.base import Family, has_density_of
 from jaxpanel.families.conditional_logit import ConditionalLogit
 from jaxpanel.families.conditional_trend import ConditionalTrend
 from jaxpanel.families.parameters import Ancillary
@@ -42,4 +42,6 @@ class Logit(Family):
         return math.pi**2 / 3
 
     def conditional(self, trend: bool) -> UnitDensity | None:
+        if not has_density_of(self, Logit):
+            return None
         return ConditionalTrend() if trend else ConditionalLogit()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family
+from jaxpanel.families.base import Family, has_density_of
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary, Declared, Positive, Variance
 from jaxpanel.families.poisson import (
@@ -46,7 +46,7 @@ class NegativeBinomial(CountFamily):
         return sample_poisson(count_key, rate)
 
     def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
-        if type(self).log_prob is NegativeBinomial.log_prob:
+        if has_density_of(self, NegativeBinomial):
             y = jnp.where(ancillary["alpha"] == 0, jnp.exp(eta), y)  # as for the Poisson
         return super().outcome_law(y, eta, ancillary)
 
@@ -54,10 +54,11 @@ class NegativeBinomial(CountFamily):
         return Poisson()
 
     def conditional(self, trend: bool) -> UnitDensity | None:
-        return None if trend else ConditionalNegativeBinomial()
+        exists = has_density_of(self, NegativeBinomial) and not trend
+        return ConditionalNegativeBinomial() if exists else None
 
     def conjugates(self) -> dict[str, UnitDensity]:
-        return {"beta": BetaNegativeBinomial()}
+        return {"beta": BetaNegativeBinomial()} if has_density_of(self, NegativeBinomial) else {}
 
 
 def _log_gamma_ratio(base: Array, count: Array) -> Array:

@@ -5,6 +5,7 @@ import abc
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.families.base import has_density_of
 from jaxpanel.families.parameters import Ancillary, Cuts, Declared, around
 from jaxpanel.families.polytomous import Polytomous
 from jaxpanel.numerics.backend import Array, namespace
@@ -23,7 +24,7 @@ class Ordered(Polytomous):
 
     @property
     def ancillary(self) -> Declared:  # type: ignore[override]
-        size, paired = len(self.support) - 1, type(self).log_prob is Ordered.log_prob
+        size, paired = len(self.support) - 1, has_density_of(self, Ordered)
         return {"cut": Cuts((1 - size) / 2, size=size, paired=paired)}
 
     @abc.abstractmethod

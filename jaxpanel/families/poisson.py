@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxpanel.families.base import Family, ResidualScales, typical_count
+from jaxpanel.families.base import Family, ResidualScales, has_density_of, typical_count
 from jaxpanel.families.effects import NO_VARIANCE, Effects
 from jaxpanel.families.outcomes import Outcomes
 from jaxpanel.families.parameters import Ancillary, Declared, Variance
@@ -52,27 +52,24 @@ class Poisson(CountFamily):
         return sample_poisson(key, jnp.exp(eta))
 
     def sufficient_sums(self) -> SufficientSums | None:
-        return _GivenEffect() if self._is_plain() else None
+        return _GivenEffect() if has_density_of(self, Poisson) else None
 
     def conditional(self, trend: bool) -> UnitDensity | None:
-        return ConditionalPoisson() if self._is_plain() and not trend else None
+        return ConditionalPoisson() if has_density_of(self, Poisson) and not trend else None
 
     def conjugates(self) -> dict[str, UnitDensity]:
-        return {"gamma": GammaPoisson()} if self._is_plain() else {}
+        return {"gamma": GammaPoisson()} if has_density_of(self, Poisson) else {}
 
     def takes_fractions(self) -> bool:
         return True
 
     def outcome_law(self, y: Array, eta: Array, ancillary: Ancillary) -> tuple[Array, Array]:
         # Every term of the bias is linear in y, so its mean can stand for it.
-        return super().outcome_law(jnp.exp(eta) if self._is_plain() else y, eta, ancillary)
+        y = jnp.exp(eta) if has_density_of(self, Poisson) else y
+        return super().outcome_law(y, eta, ancillary)
 
     def has_exact_fixed_effects(self) -> bool:
-        return self._is_plain()
-
-    def _is_plain(self) -> bool:
-        """A subclass with another density must not inherit these closed forms."""
-        return type(self).log_prob is Poisson.log_prob
+        return has_density_of(self, Poisson)
 
 
 class CountsGivenTotal(UnitDensity):

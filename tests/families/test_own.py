@@ -6,7 +6,7 @@ import pytest
 from panels import make_frame
 
 import jaxpanel as jp
-from jaxpanel.families import Logit, NegativeBinomial, Poisson
+from jaxpanel.families import Gaussian, Logit, NegativeBinomial, Poisson
 
 FRAME = make_frame()
 
@@ -64,3 +64,34 @@ def test_a_bootstrap_from_the_boundary_does_not_depend_on_the_outcomes_units():
     small, large = (jp.tobit("v ~ x", FRAME.assign(v=k * centred), **options) for k in (1, 1e9))
     assert small.params["sigma_u"] == 0 and small.cov_type == large.cov_type
     np.testing.assert_allclose(large.std_errors, 1e9 * small.std_errors, rtol=1e-4)
+
+
+class DoubledIndex(NegativeBinomial):
+    def log_prob(self, y, eta, ancillary):
+        return super().log_prob(y, 2 * eta, ancillary)
+
+
+@pytest.mark.parametrize(
+    ("family", "formula", "options"),
+    [
+        (NaiveCloglog(), "y ~ x", {"effects": "conditional"}),
+        (DoubledIndex(), "count ~ x", {"effects": "conditional"}),
+        (DoubledIndex(), "count ~ x", {"effects": "random", "distribution": "beta"}),
+    ],
+)
+def test_another_density_does_not_inherit_closed_forms(family, formula, options):
+    with pytest.raises(jp.OptionError, match="There is no"):
+        jp.fit(family, formula, FRAME, entity="id", **options)
+
+
+def test_a_gaussian_with_a_further_index_has_no_averaged_fit():
+    class Heteroscedastic(Gaussian):
+        further_indices = no_intercept = ("scale",)
+
+        def log_prob(self, y, eta, ancillary):
+            sigma = ancillary["sigma_e"] * jnp.exp(ancillary["scale"])
+            return super().log_prob(y, eta, {"sigma_e": sigma})
+
+    options = {"entity": "id", "effects": "averaged", "indices": {"scale": "x"}}
+    with pytest.raises(jp.OptionError, match="no population-averaged"):
+        jp.fit(Heteroscedastic(), "z ~ x", FRAME, **options)
