@@ -49,9 +49,10 @@ class UnitLikelihood(NamedTuple):
 
 
 class _Input(NamedTuple):
-    """Something that the rows' terms depend on, and its derivatives in the parameters of `span`.
+    """An index or an ancillary value that the rows' terms depend on.
 
-    Those are (parameters, T, N), or None if the input is the one parameter itself.
+    `columns` are its derivatives in the parameters `raw[span]`, shaped (parameters, T, N). They are
+    None if the input is itself one parameter.
     """
 
     value: Array
@@ -148,7 +149,7 @@ def _is_paired(kind: Parameter) -> bool:
 def _ancillary_inputs(
     declared: Declared, raw: Array, batch: UnitBatch, start: int
 ) -> dict[str, list[_Input]]:
-    """Each entry of each parameter; but of paired cuts, only the two around a row's level."""
+    """An input for each entry of each parameter. Paired cuts give only the two around a row."""
     found = {}
     for name, kind in declared.items():
         span = slice(start, start := start + (kind.size or 1))
@@ -190,7 +191,9 @@ def through_sums(
 ) -> tuple[Array, Array, Array, Array]:
     """Value, slopes in the sums, scores and Hessian, if the sums were linear in the parameters.
 
-    Unless `few` is zero, each unit's value must depend on its own sums alone.
+    `free` are the raw ancillary values that `combine` reads, and `jacobian` (p, M, N) has the
+    derivatives of the `sums`. With at most `few` sums and free values, the Hessian is taken in
+    those, and each unit's value must then depend on its own sums alone.
     """
     (count, units), size = sums.shape, len(jacobian)
     # Each unit gets its own copy of the ancillary parameters, so that it has its own score.

@@ -1,6 +1,6 @@
 """A sample as batches of units, which is all that an algorithm here ever sums over.
 
-A data frame gives many batches of fixed size, and NumPy steers the algorithm from the host. Only
+A data frame gives many batches of fixed size, and the algorithm runs in NumPy on the host. Only
 the work on one batch is compiled, so the program is small and serves any number of units. A `Panel`
 gives one batch, and the same algorithm is traced whole.
 """
@@ -31,7 +31,7 @@ _SHORT_RUN = 8_000
 class BatchedPanel(NamedTuple):
     """Batches on the device, their regressors multiplied by `basis` (k, width).
 
-    `scale` is the likelihood's. A traced panel has no `row_map` back to the rows of a frame.
+    `scale` is `Likelihood.scale`. A traced panel has no `row_map` back to the rows of a frame.
     Work that `is_heavy` is compiled for speed even on a small sample.
     """
 
@@ -56,7 +56,7 @@ class BatchedPanel(NamedTuple):
 
     @property
     def xp(self) -> Any:
-        """The array library that steers."""
+        """`numpy` if the host runs the algorithm's loops, and `jax.numpy` if they are traced."""
         return jnp if self.row_map is None else np
 
     @property
@@ -70,6 +70,7 @@ class BatchedPanel(NamedTuple):
 
     @property
     def frame_rows(self) -> RowMap:
+        """The `row_map`, for code that runs only on a data frame."""
         assert self.row_map is not None
         return self.row_map
 

@@ -48,6 +48,7 @@ class Coordinates:
 
     @property
     def free(self) -> Array:
+        """Which entries of `raw` are estimated."""
         ancillary = (kind.free for kind in self.declared.values())
         return namespace(self.basis).concatenate([(self.basis != 0).any(axis=0), *ancillary])
 

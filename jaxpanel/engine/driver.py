@@ -31,11 +31,11 @@ _TENTH = slice(None, None, 10)
 
 
 class Settings(NamedTuple):
-    """How to maximise. `optimizer` is an optax optimiser that climbs before Newton's method.
+    """How to maximise. `optimizer` is an optax optimiser that runs before Newton's method.
 
-    A `rough` maximum has accurate estimates and log-likelihood, but no accurate covariance. The
-    last step may be as long as `enough`, in squared standard errors, if that is given. On the
-    host, `observe` is called before each pass over the data.
+    With `fallback`, L-BFGS takes over where Newton's method fails. A `rough` maximum has accurate
+    estimates and log-likelihood, but no accurate covariance. `enough` replaces the default
+    `last_step`. On the host, `observe` is called before each pass over the data.
     """
 
     max_iterations: int = 100
@@ -46,7 +46,7 @@ class Settings(NamedTuple):
     observe: Callable[[], Any] | None = None
 
     def last_step(self, xp: Any, rows: Array) -> Array:
-        """The longest that it may be, in squared standard errors."""
+        """The longest Newton step at which the iteration may stop, in squared standard errors."""
         # From a distance of d standard errors, the last step lands within about d²/√rows of the
         # maximum, and the Hessian is off by d/√rows.
         if self.rough:
@@ -69,7 +69,7 @@ def expand(
 
 
 def fit_likelihood(likelihood: Likelihood, batches: BatchedPanel, settings: Settings) -> Fit:
-    """`solve` from the `first_guess`, as a subsample improves it."""
+    """`solve` from the `first_guess`, which in a large sample is first improved on a subsample."""
     still, data = stop_gradient((likelihood, batches))
     start, states = start_from_subsample(still, data, first_guess(still, data), settings.rough)
     return solve(likelihood, batches, start, settings, states)
@@ -93,7 +93,7 @@ def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Arra
         found = solve(likelihood, batches, start, Settings(fallback=False)).settled()
         # A start far out in a tail can stop at once where the likelihood is merely flat.
         is_maximum = found.converged & xp.all(found.inverse.diagonal()[further] < _FLAT_VARIANCE)
-        # A variance could not leave zero again.
+        # A maximum with a variance at zero is a bad start, since the variance would stay there.
         is_regular = is_maximum & (found.estimated == found.coordinates.free).all()
         return xp.where(is_maximum, found.value, -np.inf), xp.where(is_regular, found.raw, start)
 
@@ -104,6 +104,7 @@ def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Arra
 
 
 def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
+    """The one of the `starts` that has the highest log-likelihood."""
     xp = batches.xp
     values = each(xp, lambda start: expand(likelihood, batches, start).value, starts)
     return starts[xp.argmax(xp.nan_to_num(values, nan=-np.inf))]
@@ -132,7 +133,7 @@ def start_from_subsample(
 def _third_order_step(
     fit: Fit, some: BatchedPanel, batches: BatchedPanel
 ) -> tuple[Array, list[PyTree] | None]:
-    """Newton's step in the whole sample, bent as the score bends in `some` of it.
+    """Newton's step in the whole sample, corrected for the score's curvature in `some` of it.
 
     That leaves about a tenth of Newton's error, and so saves a pass.
     """
@@ -157,7 +158,7 @@ def solve(
     settings: Settings,
     states: Sequence[PyTree] | None = None,
 ) -> Fit:
-    """Maximise by Newton's method, and by L-BFGS if that stalls. The result has derivatives."""
+    """Maximise by Newton's method, and by L-BFGS if that stalls. The fit is differentiable."""
     still, data, start, states = stop_gradient((likelihood, batches, start, states))
     xp, coordinates = data.xp, data.coordinates(likelihood)
     blank = blank_scores(data, len(start), states or data.initial_states(still))
@@ -208,7 +209,7 @@ def blank_scores(batches: BatchedPanel, count: int, states: Sequence[PyTree]) ->
 def to_fit(
     likelihood: Likelihood, batches: BatchedPanel, found: Solution, units: Sequence[UnitScores]
 ) -> Fit:
-    """Any entries that the solution has beyond the likelihood's own are crossed effects."""
+    """Newton's solution as a `Fit`. Any entries beyond the likelihood's own are crossed effects."""
     (x, point, inverse, step, status, iterations), xp = found, batches.xp
     value = point.value + xp.where(status == Status.CONVERGED, point.gradient @ step / 2, 0.0)
     status, own = xp.where(batches.rows > 0, status, Status.NO_INFORMATION), len(inverse)

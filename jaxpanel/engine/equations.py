@@ -15,7 +15,7 @@ _TRIES = 10
 class EquationsAt(NamedTuple):
     """The equations' `total` at a point, its `jacobian`, and anything else computed there.
 
-    The Jacobian may be an expected one. It is as `stacked_bread` needs it.
+    The Jacobian may be an expected one. It must have the block form that `stacked_bread` takes.
     """
 
     total: Array

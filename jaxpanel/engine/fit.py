@@ -24,7 +24,8 @@ class Fit:
     """A maximum in working coordinates, in NumPy or JAX arrays; `units` has an entry per batch.
 
     `inverse` is that of the information, with zeros for an entry that is held fixed.
-    `crossed` are any absorbed effects beyond those in the units' states.
+    `step` is Newton's last one. `crossed` are the effects of any absorbed terms after the first,
+    whose own effects are the units' states.
     """
 
     likelihood: Likelihood
@@ -97,7 +98,7 @@ class Fit:
         return jacobian @ self.inverse @ jacobian.T
 
     def degeneracies(self, y: Array) -> dict[str, Array]:
-        """Reasons why these estimates are no maximum for these outcomes, and if each holds."""
+        """Each reason why the estimates may not be a true maximum, and whether it applies."""
         declared, family = self.likelihood.ancillary, self.likelihood.family
         found = {} if self.likelihood.effects.covariance is None else {_RIDGE: self._is_on_ridge}
         if not family.ancillary or not declared.keys() >= family.ancillary.keys():
@@ -147,7 +148,7 @@ class Fit:
         return self.replace(raw=raw, inverse=xp.where(held[:, None] | held, 0.0, self.inverse))
 
     def blanking(self, cov: Array) -> Array:
-        """A covariance of `params` with NaN for those that are held or not identified."""
+        """`cov`, with NaN for the parameters that are held fixed or are not identified."""
         xp = namespace(cov, self.raw)
         held = xp.diagonal(self.cov) == 0
         return xp.where(held[:, None] | held, np.nan, cov)

@@ -49,7 +49,7 @@ class Likelihood(eqx.Module):
 
     @property
     def is_quasi(self) -> bool:
-        """Whether its value and its information say nothing of the fit's accuracy."""
+        """Whether it is a quasi-likelihood, so that only a sandwich gives its covariance."""
         return self.family.is_quasi
 
     @property
@@ -72,10 +72,11 @@ class Likelihood(eqx.Module):
         return ""
 
     def omissions(self, data: Outcomes) -> dict[str, Array]:
-        """The units that are not `informative`, by reason."""
+        """The units that are not `informative`, under the words for each reason."""
         return {self.uninformative: ~self.informative(data)}
 
     def guess(self, scales: ResidualScales) -> Ancillary:
+        """Starting ancillary values."""
         return self.family.guess(scales.total)
 
     def raw_start(self, guess: Ancillary) -> Array:
@@ -83,7 +84,7 @@ class Likelihood(eqx.Module):
         return to_raw(self.ancillary, guess)
 
     def suited_to(self, batch: UnitBatch) -> "Likelihood":
-        """The likelihood in the coordinates that suit a whole panel."""
+        """The same likelihood, with any basis of its random effects scaled to this whole panel."""
         return self
 
     def scale(self, y: Array, weight: Array = 1.0) -> Array:
@@ -91,12 +92,13 @@ class Likelihood(eqx.Module):
         return namespace(y).minimum(weight, 1.0) * (typical_count(y) if self.family.counts else 1.0)
 
     def initial_state(self, units: int) -> PyTree:
+        """The first warm start of any search that `parts` makes for each unit."""
         return None
 
     def parts(
         self, batch: UnitBatch, eta: Array, ancillary: Ancillary, state: PyTree
     ) -> tuple[UnitLikelihood, PyTree]:
-        """The likelihood near this point, and the new warm start."""
+        """The likelihood as sums over rows, valid near this point, and the new warm start."""
         raise NotImplementedError
 
     def unit_logliks(self, batch: UnitBatch, eta: Array, ancillary: Ancillary) -> Array:

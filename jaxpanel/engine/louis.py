@@ -1,6 +1,6 @@
-"""Exact scores and Hessians of a sum over nodes, at which effects are regressors of an index.
+"""Exact scores and Hessians of a sum over the nodes, or draws, of several random effects.
 
-With the nodes held still, an index is linear in the factor of the effects' covariance: the
+With the nodes held fixed, an index is linear in the factor of the effects' covariance: the
 regressor of an entry is a column of Z times a coordinate of the node. The two parts are kept
 apart, so no array is rows × nodes × parameters (Louis 1982).
 """

@@ -26,7 +26,7 @@ ArrayCovariance = Literal["oim", "robust", "cluster", "hetero"]
 
 
 class Model(Strict, eqx.Module):
-    """A family, and what happens to the unit effect."""
+    """The base of the likelihood models on arrays: a family, and a treatment of the unit effect."""
 
     @property
     @abc.abstractmethod
@@ -66,8 +66,9 @@ class Model(Strict, eqx.Module):
         start : array, optional
             Starting `params`.
         max_iterations : int
+            The most Newton steps.
         optimizer : optax.GradientTransformation, optional
-            Does the climbing; Newton steps then confirm the maximum.
+            Runs first, and Newton steps then confirm the maximum.
         fallback : bool
             Retry with L-BFGS where Newton's method stalls. It is compiled whether or not it is
             needed, so it is off by default here.
@@ -100,7 +101,7 @@ class Model(Strict, eqx.Module):
         return solve(likelihood, batches, raw, settings)
 
     def _fit(self, whole: UnitBatch, cov: str, start: Array | None, settings: Settings) -> Estimate:
-        """A model that does more than maximise replaces this."""
+        """A model that does more than maximise, such as correct a bias, overrides this."""
         batches = batch_panel(self._likelihood, whole)
         return to_estimate(self._maximize(batches, start, settings), batches, whole, cov)
 

@@ -129,7 +129,7 @@ class UnitBatch(eqx.Module):
     def of(
         cls, panel: Panel, family: Family | None = None, effects: Effects = NO_EFFECTS
     ) -> "UnitBatch":
-        """Z and the groups are left behind, unless the `effects` need them."""
+        """The panel as one batch. It has Z and the groups only if the `effects` need them."""
         check_panel(panel)
         further_indices = () if family is None else family.further_indices
         parts, shape = [panel.X, *further_regressors(panel, family)], panel.y.shape[::-1]

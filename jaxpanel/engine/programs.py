@@ -1,4 +1,4 @@
-"""Compiled programs: one for each function and form of arguments, kept in the store if it is ours.
+"""Compiled programs, one for each function and form of arguments; the package's own are stored.
 
 As under `equinox.filter_jit`, the arrays among the arguments are data and all else is structure.
 """

@@ -33,9 +33,9 @@ class BatchRows(NamedTuple):
 class RowMap:
     """The batches for the rows where `used` holds, given each row's unit and, optionally, time.
 
-    An accelerator gets larger batches, unless the layout must be the same `anywhere`. So does a
-    program that is `light`, in that it sees no regressors. If the rows have `groups` in which the
-    units are nested, each group lies within one batch.
+    An accelerator gets larger batches, unless `anywhere` asks for the same layout on any device.
+    So does a `light` program, which is one that sees no regressors. If the rows have `groups` in
+    which the units are nested, each group lies within one batch.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class RowMap:
 
     @functools.cached_property
     def small(self) -> bool:
-        """Whether the sample is so quick to evaluate that more programs would not pay."""
+        """Whether the sample is so quick to evaluate that compiling more would not save time."""
         return self.cells <= _SMALL_SAMPLE + _CELLS["small"]
 
     def in_cells(self, values: np.ndarray) -> list[np.ndarray]:

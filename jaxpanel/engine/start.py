@@ -76,7 +76,7 @@ def _residual_scales(
 
 
 def _from_shares(likelihood: Likelihood, batches: Sequence[UnitBatch]) -> Ancillary:
-    """What the outcomes' shares suggest. Cuts follow the mean of the offset."""
+    """Ancillary values from the share of each outcome. Cuts are shifted by the mean offset."""
     xp, family = namespace(batches), likelihood.family
     if family.support is None or not likelihood.ancillary:
         return {}

@@ -1,4 +1,4 @@
-"""`fit`, which takes any family to a data frame."""
+"""`fit`, which fits any family to a data frame."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
@@ -95,9 +95,9 @@ def fit(
         The lags that the analytical corrections allow for, where regressors depend on earlier
         outcomes. The default is 1 if the formula has a `lag` of the outcome, else 0.
     cov : {"oim", "robust", "hetero", "cluster", "bootstrap"}
-        "hetero" is by row. So is "robust" in a pooled fit, and else it is by unit. The default is
-        "cluster" for a pooled fit with an entity, for conditional or fixed Poisson and for a
-        quasi-likelihood, else "oim".
+        "oim" is the inverse observed information. "hetero" is the sandwich by row. "robust" is by
+        row in a pooled fit, and by unit in any other. The default is "cluster" for a pooled fit
+        with an entity, for conditional or fixed Poisson and for a quasi-likelihood, else "oim".
     cluster : str or list of str
         Columns, or combinations such as "a^b". By default the entity, or the first absorbed term.
     weights, offset, exposure : str
@@ -116,8 +116,9 @@ def fit(
     seed : int
         For anything random.
     max_iterations : int
+        The most Newton steps, or the most iterations of Monte Carlo EM.
     optimizer : optax.GradientTransformation
-        Climbs before Newton's method, which then confirms the maximum.
+        Runs before Newton's method, which then confirms the maximum.
 
     Returns
     -------

@@ -201,6 +201,7 @@ def _row_keys(test: str, first: Sample, second: Sample) -> Keys:
 
 
 def _nests(small: PanelResult, large: PanelResult, keys: Keys) -> bool:
+    """Whether the `small` model is the `large` one under some restriction."""
     inner, outer = small._fit.likelihood, large._fit.likelihood
     simpler = large.family.without_dispersion()
     counts = isinstance(small.family, type(simpler)) and vars(small.family) == vars(simpler)
@@ -271,7 +272,7 @@ def _within(design: Design, columns: np.ndarray) -> np.ndarray:
 
 
 def _spans(wide: np.ndarray, narrow: np.ndarray, keys: Keys) -> bool:
-    """Whether `narrow` is a combination of `wide`, once rows with equal keys are paired aright."""
+    """Whether `narrow` is a combination of `wide`, for some pairing of rows with equal keys."""
     basis, size = np.linalg.qr(wide)[0], np.abs(narrow).max(axis=0)
 
     def holds(paired: np.ndarray) -> bool:

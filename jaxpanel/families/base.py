@@ -102,14 +102,14 @@ class Family(eqx.Module):
     log_concave: ClassVar[bool] = False
     #: What exp(slope) is called, where it has a meaning.
     ratio_name: ClassVar[str | None] = None
-    #: The mean may be proportional to an exposure.
+    #: The mean can be made proportional to an exposure, so that `exposure=` is allowed.
     takes_exposure: ClassVar[bool] = True
-    #: `log_prob` compiles, and is finite for every outcome and index, so it is not tried out.
+    #: `log_prob` compiles, and is finite for every outcome and index, so it needs no testing.
     finite_tails: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # The declaration is about one density, and does not pass to another.
+        # `finite_tails` describes one density, so a subclass with another does not inherit it.
         members = {"log_prob", "log_between", "finite_tails"}
         nearest = next(vars(c) for c in cls.__mro__ if members & set(vars(c)))
         if "finite_tails" not in nearest:
@@ -177,7 +177,7 @@ class Family(eqx.Module):
         return {}
 
     def instead_of(self, effects: str) -> str | None:
-        """The nearest model to use, if the family has none with these `effects`."""
+        """None if the family has a model with these `effects`, else the words for the nearest."""
         has_no_mean = self.as_polytomous() is not None or self.further_indices
         return POOLED_INSTEAD if effects == "averaged" and has_no_mean else None
 
@@ -191,11 +191,11 @@ class Family(eqx.Module):
         return OutcomeRule(y >= -np.inf, "be a number", "Remove those rows.")
 
     def refusal(self, y: np.ndarray) -> str | None:
-        """Why a sample with these outcomes has no maximum, to follow "The outcome y"."""
+        """Why these outcomes give no maximum, as the end of "The outcome y ..."; else None."""
         return None
 
     def degeneracies(self, y: Array, ancillary: Ancillary) -> dict[str, Array]:
-        """Reasons why estimates that have stopped moving are no maximum, and if each holds."""
+        """Each reason why converged estimates may not be a true maximum, and whether it applies."""
         return {}
 
     def extremes(self, y: Array) -> Array:
@@ -208,7 +208,10 @@ class Family(eqx.Module):
         return -((y == 0) & self.counts).astype(np.int8)
 
     def limit_outcomes(self, y: Array) -> Array:
-        """`extremes`, by trial if nothing declares them. A fixed effect can run off to infinity."""
+        """`extremes`, found by evaluating `log_prob` if the family declares nothing about them.
+
+        A unit whose rows all have the same sign here has an infinite fixed effect.
+        """
         if self.support is not None or self.counts or overrides(self, "extremes"):
             return self.extremes(y)
         return namespace(y).asarray(trials.certain_far_out(*stop_gradient((self, y))))
@@ -222,6 +225,7 @@ class Family(eqx.Module):
         return "outcome never changes" if binary else "outcome is always at the same limit"
 
     def has_binary_outcome(self) -> bool:
+        """Whether the outcome is always 0 or 1."""
         if self.support is not None or (self.finite_tails and (self.counts or self.ancillary)):
             return set(self.support or ()) == {0, 1}
         return bool(trials.is_binary(self))
@@ -231,7 +235,7 @@ class Family(eqx.Module):
         return self.support is None and self.has_binary_outcome() and bool(trials.is_linear(self))
 
     def impossible_outcomes(self, y: np.ndarray) -> np.ndarray:
-        """Those among a few of these outcomes that have no density at any plausible index."""
+        """The outcomes, in a sample of `y`, that have no density at any plausible index."""
         if self.finite_tails:
             return y[:0]
         few = np.quantile(np.unique(y), np.linspace(0, 1, _PROBES), method="nearest")
@@ -282,7 +286,7 @@ class Family(eqx.Module):
         return None
 
     def ends_with_mass(self) -> tuple[float, float] | None:
-        """The ends of a continuous outcome, each of which has a mass if it is finite."""
+        """The limits of a censored outcome, if it is one. An infinite limit means none."""
         return None
 
     def kinds_of_outcome(self, y: np.ndarray) -> dict[str, np.ndarray]:
@@ -294,11 +298,14 @@ class Family(eqx.Module):
         return None
 
     def rough_further(self, y: Array) -> list[Ancillary]:
-        """The same for the further indices. A fit tries each start, and keeps the best maximum."""
+        """Like `rough_index`, for the further indices: a mapping by name for each start to try.
+
+        A fit keeps the highest maximum that these starts lead to.
+        """
         return [{}]
 
     def index_scale(self, y: Array) -> Array:
-        """For each unit, whose rows run down `y`, a move of the index that is large, not absurd."""
+        """The size of a large but plausible change in each unit's index; `y` is (T, N)."""
         bounded = self.support is not None or self.counts
         return 1.0 if bounded else 1 + abs(y).max(axis=0)
 
@@ -325,7 +332,7 @@ class Family(eqx.Module):
         return None
 
     def hoisted(self) -> SufficientSums | None:
-        """What the models call for `sufficient_sums`, so that a family may define either."""
+        """An alias of `sufficient_sums`. The models call this, so a family may define either."""
         return self.sufficient_sums()
 
     def conditional(self, trend: bool) -> UnitDensity | None:
@@ -347,6 +354,7 @@ class Family(eqx.Module):
 
 
 def overrides(family: Family, method: str) -> bool:
+    """Whether the family replaces the default of this method."""
     return getattr(type(family), method) is not getattr(Family, method)
 
 

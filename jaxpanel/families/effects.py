@@ -1,4 +1,4 @@
-"""The one description of what units add to the index."""
+"""What the units' effects add to the index."""
 
 import dataclasses
 
@@ -46,7 +46,7 @@ class Effects:
         return ancillary[name]
 
     def beside(self, own: Declared, family: str) -> Declared:
-        """`parameters`, then a family's `own`."""
+        """All the ancillary parameters of a model: the effects' `parameters`, then a family's."""
         for name in entries(self.parameters).keys() & own.keys():
             raise OptionError(f"{name!r} names the random effect; rename it in {family}.")
         if self.absorbed:

@@ -16,7 +16,9 @@ _LARGEST_DRAW = 1e7
 
 
 class Hurdle(ZeroModel):
-    """Zero with the chance π, whose log-odds are the index "hurdle"; else a positive `count`.
+    """A hurdle model: a logit decides if the outcome is zero, and if not it is a positive `count`.
+
+    The log-odds of a zero are the further index "hurdle".
 
     Parameters
     ----------

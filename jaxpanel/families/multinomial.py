@@ -53,7 +53,7 @@ class MultinomialLogit(Polytomous):
         return self.index(y, eta, ancillary) - special.log_sum_exp(indices)
 
     def index(self, level: Array, eta: Array, ancillary: Ancillary) -> Array:
-        """That of the level in this position: its log-odds against the base."""
+        """The index of the level in this position, which is its log-odds against the base."""
         chosen = level == jnp.arange(len(self.levels))
         return jnp.where(chosen, self._indices(eta, ancillary), 0.0).sum()
 
@@ -68,7 +68,7 @@ class MultinomialLogit(Polytomous):
 
     @property
     def _base(self) -> int | None:
-        """Its position. The text "2" finds the level 2, as it does from the command line."""
+        """The base's position. The text "2" finds the level 2, as it does from the command line."""
         named = [j for j, own in enumerate(self.levels) if self.base in (own, str(own))]
         return 0 if self.base is None else next(iter(named), None)
 

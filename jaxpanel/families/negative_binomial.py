@@ -96,8 +96,8 @@ class ConditionalNegativeBinomial(CountsGivenTotal):
 
     caveat = (
         "The conditional negative binomial removes an effect on the dispersion, not on the mean, "
-        "so it does not control for fixed traits. The conditional Poisson with clustered errors "
-        "does."
+        "so it does not control for fixed traits. The conditional Poisson with clustered standard "
+        "errors does."
     )
 
     def terms(self, data: Outcomes, eta: Array, ancillary: Ancillary) -> Sequence[Array]:

@@ -22,7 +22,7 @@ class Outcomes(NamedTuple):
     trials: Array = None
 
     def beside(self, ancillary: Mapping[str, Array]) -> Mapping[str, Array]:
-        """`ancillary` with any trials, as the family takes it."""
+        """`ancillary`, with the rows' trials added for a binomial family."""
         return ancillary if self.trials is None else {**ancillary, TRIALS: self.trials}
 
     @property

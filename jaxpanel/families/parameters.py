@@ -55,6 +55,7 @@ class Parameter(abc.ABC):
         return np.ones(self.size or 1, bool)
 
     def beside_fixed_effects(self) -> "Parameter":
+        """Its declaration in a model whose units have intercepts of their own."""
         return self
 
     @abc.abstractmethod
@@ -171,7 +172,7 @@ class Bracket:
 
 
 def around(y: Array, cuts: Array) -> Bracket:
-    """Those of the levels `y`, unless `cuts` already are. An end level has one, and a stand-in."""
+    """The cuts below and above each level `y`. An end level gets a dummy for the one it lacks."""
     if isinstance(cuts, Bracket):
         return cuts
     xp = namespace(y, cuts)

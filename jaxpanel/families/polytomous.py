@@ -61,6 +61,7 @@ class Polytomous(Strict, Family):
         return self
 
     def with_levels(self, levels: Sequence[Any]) -> Self:
+        """The same family for an outcome with these `levels`."""
         return dataclasses.replace(self, levels=tuple(levels))
 
     def probability(self, level: Array, eta: Array, ancillary: Ancillary) -> Array:

@@ -91,7 +91,7 @@ class RandomTerms:
 
     @property
     def names(self) -> list[str]:
-        """Those of the standard deviations, and then of the correlations."""
+        """The names of the standard deviations, and then of the correlations."""
         effects, indices = self.effects, self.indices
         if self.is_nested or self.has_slopes:
             pairs = (f"corr({effects[j].label},{effects[k].name})" for j, k in self.pairs)

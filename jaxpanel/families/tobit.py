@@ -14,6 +14,7 @@ from jaxpanel.families.parameters import Ancillary, Positive
 from jaxpanel.numerics import special
 from jaxpanel.numerics.backend import Array, namespace
 
+# The relative rounding of a column that was stored in single precision.
 _SINGLE = 1e-6
 # A heap has this many times the rows of any of the values next to it.
 _HEAP, _NEIGHBOURS = 5, 20
@@ -147,6 +148,7 @@ def _mean_excess(z: Array) -> Array:
 
 
 def _censored(y: np.ndarray, family: Tobit, notes: Notes) -> np.ndarray:
+    """`y` with each outcome beyond a limit, or within rounding of it, put at that limit."""
     left, right = family.limits
     y = y.copy()
     for limit in filter(np.isfinite, family.limits):

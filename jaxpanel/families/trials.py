@@ -1,4 +1,4 @@
-"""What a family finds out about itself by trying its `log_prob`, where it has declared nothing."""
+"""Facts that a family has not declared, found by evaluating its `log_prob` at trial values."""
 
 from typing import TYPE_CHECKING
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class UnitDensity(eqx.Module):
     """The log-density of each of N units, with the unit's effect removed."""
 
-    #: The effects to which the density is blind.
+    #: The effects on which the density does not depend.
     effects: ClassVar[Effects] = NO_EFFECTS
     #: What a user should know about any fit of it.
     caveat: ClassVar[str] = ""
@@ -81,7 +81,7 @@ class Conjugate(UnitDensity):
 
     @abc.abstractmethod
     def log_mean_effect(self, ancillary: Ancillary, total: Array, expected: Array) -> Array:
-        """log E[effect] given a unit's total count and Σ exp(eta); at zeros, the prior's."""
+        """log E[effect] given a unit's total count and Σ exp(eta). Zeros give the prior's."""
 
 
 class SufficientSums(eqx.Module):

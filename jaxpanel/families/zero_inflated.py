@@ -11,7 +11,9 @@ from jaxpanel.numerics.backend import Array
 
 
 class ZeroInflated(ZeroModel):
-    """Zero with the chance π, whose log-odds are the index "inflate"; else a draw of the `count`.
+    """A zero-inflated model: a logit gives excess zeros, and otherwise the outcome is a `count`.
+
+    The log-odds of an excess zero are the further index "inflate".
 
     Parameters
     ----------

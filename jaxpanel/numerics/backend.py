@@ -1,6 +1,6 @@
 """Lets one algorithm run on NumPy arrays on the host and on JAX arrays inside a program.
 
-The data-frame interface steers its iterations from the host, so that only the per-batch
+The data-frame interface runs its iterations on the host, so that only the per-batch
 derivatives are compiled. The array interface traces the same code into `lax.while_loop`.
 """
 
@@ -82,7 +82,7 @@ def each(xp: Any, function: Callable[[Array], PyTree], items: Array) -> PyTree:
 
 
 def like(example: Array, values: PyTree) -> PyTree:
-    """A program's results as NumPy arrays, if `example` shows that the host is steering."""
+    """A program's results as NumPy arrays, if `example` is a NumPy array too."""
     return values if namespace(example) is jnp else jax.device_get(values)
 
 

@@ -20,7 +20,7 @@ _ONE_THREAD = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
-# This replaces that list of passes. A barrier in a loop that was hoisted would abort the process.
+# This overrides the passes in `_ONE_THREAD`. Hoisting a loop with a barrier aborts the process.
 _PASSES = "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
 _KEEP_BARRIERS = (("xla_disable_hlo_passes", _PASSES),)
 # YNNPACK is the faster at sums, and Eigen at long, thin matrix products.

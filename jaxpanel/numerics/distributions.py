@@ -1,4 +1,4 @@
-"""The laws that every summary needs, on the host. Importing SciPy would slow the first one."""
+"""The distributions that every summary needs, without the wait for importing SciPy."""
 
 import math
 import statistics

@@ -17,7 +17,7 @@ class Eliminated(NamedTuple):
     """A Hessian that is too large to hold, with all but its p leading entries eliminated.
 
     `hessian` (p, p) is that of the profile. The other entries' Newton step is `step` while the
-    leading ones stay still, and follows those by `jacobian` (p, others). Unless `status` is zero,
+    leading ones stay fixed, and follows those by `jacobian` (p, others). Unless `status` is zero,
     that step is only a way uphill.
     """
 
@@ -162,7 +162,7 @@ def maximize(
         Solution(start, blank, square, zero, count + RUNNING, count - 1), xp.ones(()), count, count
     )
     best = while_loop(xp, lambda s: s.best.status == RUNNING, advance, search).best
-    # The last step is already paid for, and doubles the number of correct digits.
+    # The last step is already computed, and doubles the number of correct digits.
     return best._replace(x=xp.where(best.status == Status.CONVERGED, best.x + best.step, best.x))
 
 
@@ -179,7 +179,7 @@ def newton_step(point: Expansion, free: Array | None) -> tuple[Array, Array, Arr
 
 
 def _squared_length(last: Solution, point: Expansion) -> Array:
-    """That of the `last` step, by the curvature at `point`."""
+    """The squared length of the `last` step, measured by the curvature at `point`."""
     if not isinstance(point.hessian, Eliminated):
         return -last.step @ point.hessian @ last.step
     count = len(last.inverse)

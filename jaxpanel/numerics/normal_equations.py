@@ -131,7 +131,7 @@ class NormalEquations:
         return solve(found, left, self._preconditioner, _MOST_STEPS)
 
     def _centred(self, effects: Array) -> Array:
-        """The crossed ones among `effects`, as the equations have them."""
+        """The crossed ones among `effects`, with each intercept at its slope's `centre`."""
         parts = [part.T for own in self.absorber.split(effects) for part in own]
         for j, column in enumerate(self.columns):
             if column.centre is not None:
@@ -143,7 +143,7 @@ class NormalEquations:
         return self.xp.split(crossed, np.cumsum(sizes)[:-1])
 
     def _within(self, crossed: Sequence[Array]) -> list[Array]:
-        """D⁻¹C times the `crossed` effects: what the first grouping's effects make of them."""
+        """D⁻¹C times the `crossed` effects: their least-squares fit on the first grouping."""
         pairs = list(zip(self._crossed, crossed, strict=True))
         found = [_total([_times(self._tables[i, j], own) for j, own in pairs]) for i in self._own]
         for i in self._own:

@@ -18,7 +18,7 @@ UNSOLVED = f"Do not rely on this result: {Status.UNSOLVED.message}."
 
 
 class Solved(NamedTuple):
-    """Effects, and SINGULAR if the weights have no minimum, or UNSOLVED if time ran out."""
+    """Effects, and a status: SINGULAR if there is no minimum, or UNSOLVED at the step limit."""
 
     effects: Array
     status: Array
@@ -68,7 +68,7 @@ class Projection:
         return self.xp.einsum("n,n->", scores, scores) * len(scores) / abs(self.weights.sum())
 
     def response(self, scores: Array) -> Array:
-        """The effects that answer to values that are already weighted."""
+        """The effects of `fit`, for one vector of values that are already weighted."""
         return self.solve(self.absorber.totals(scores[None]), self.size_of(scores)).effects[0]
 
     def residuals(self, values: Array) -> tuple[Array, Array]:
@@ -97,7 +97,7 @@ class Projection:
         return found
 
     def undetermined(self, count: int = 2) -> np.ndarray:
-        """Random effects that add nothing to any row with weight.
+        """Vectors of effects, drawn at random among those that add nothing to any row with weight.
 
         They add nothing to another row exactly if the sum of its effects is identified.
         """

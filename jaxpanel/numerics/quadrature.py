@@ -31,7 +31,10 @@ class Peak(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A rule as plain data, so that one compiled program serves every rule of the same size."""
+    """A rule as plain data, so that one compiled program serves every rule of the same size.
+
+    The trapezoid rule is `stretched`, as `place` describes.
+    """
 
     points: Array
     log_weights: Array

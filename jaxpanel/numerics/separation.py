@@ -124,7 +124,7 @@ def clears_all(side: np.ndarray, rows: np.ndarray, residuals: np.ndarray) -> boo
 
 
 def beyond(values: np.ndarray, X: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """`values` less their weighted fit on the columns `X`, which had this `size` before."""
+    """`values` less their weighted fit on the columns `X`, whose norms were first `size`."""
     squares, products = together(
         lambda: gram(X, X, weights), lambda: gram(X, values[None], weights)
     )
@@ -146,9 +146,9 @@ def _separated(
     """Which `rows` are separated.
 
     It minimises Σ max(1 − side·c, 0)² over the suspects plus Σ c² elsewhere. If that reaches zero,
-    c separates all the suspects. Otherwise it leaves residuals that are
-    orthogonal to every column and have their rows' sides. No separating c can be positive on such a
-    row, so it is cleared, and the search starts again.
+    c separates all the suspects. Otherwise it leaves residuals that are orthogonal to every column
+    and have their rows' sides. No separating c can be positive on such a row, so it is no longer a
+    suspect, and the search starts again.
     """
     xp, suspects = namespace(absorber, side, rows), rows & (side != 0)
     balance = search_weights(absorber, side, rows)

@@ -55,5 +55,5 @@ _MESSAGES = {
     Status.UNSOLVED: "the equations for the absorbed effects could not be solved, as their levels "
     "are too thinly connected; merge levels, or keep the largest connected set",
     Status.INVALID_CORRELATION: "the estimated working correlation is not positive definite; use a "
-    "simpler working, such as 'independent'",
+    "simpler working correlation, such as 'independent'",
 }

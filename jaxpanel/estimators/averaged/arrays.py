@@ -54,7 +54,7 @@ class Averaged(Strict, eqx.Module):
     def estimate(
         self, panel: Panel, *, cov: str = "cluster", max_iterations: int = 100
     ) -> Estimate:
-        """Works under `jit`, `vmap` and `grad`; failure is a status. `params` are the slopes.
+        """Estimate the slopes. Works under `jit`, `vmap` and `grad`; failure is a status.
 
         `cov` is the sandwich by unit ("cluster" or "robust"), or the model-based "oim". `extras`
         has the `dispersion` and the working `correlation`, which for "unstructured" is a matrix.
@@ -84,7 +84,7 @@ def _estimate(model: Averaged, panel: Panel, cov: str, limit: int) -> Estimate:
 
 
 def _in_time_order(whole: UnitBatch, working: Working) -> tuple[UnitBatch, Working, Array]:
-    """Each unit's observed rows first, with the periods that `working` takes; and if they suit."""
+    """Sort each unit's observed rows by time. The last result is whether the periods are valid."""
     order = jnp.argsort(jnp.where(whole.data.mask, whole.data.time, np.inf), axis=0)
     whole = jax.tree.map(lambda values: values[..., order, np.arange(whole.units)], whole)
     mask, time = whole.data.mask, jax.lax.stop_gradient(whole.data.time)

@@ -42,7 +42,7 @@ def fit_population(problem: Problem) -> AveragedResult:
 
 
 def _working(problem: Problem) -> tuple[Working, np.ndarray | None]:
-    """The working correlation, and each row's period as it takes that."""
+    """The working correlation, and each row's period, numbered as that correlation needs."""
     name, sample = problem.options.working, problem.sample
     working = WORKING[name]()
     if not working.needs_time:
@@ -83,7 +83,7 @@ def _check_pairs(problem: Problem, design: Design, working: Working) -> None:
         if not np.any((np.diff(time[order]) == 1) & (np.diff(units[order]) == 0)):
             raise DataError(
                 f"working='ar1' needs rows one period apart, but no unit has any in "
-                f"{problem.options.time!r}. Number the waves 1, 2, 3, or use another working."
+                f"{problem.options.time!r}. Number the waves 1, 2, 3, or change working=."
             )
 
 

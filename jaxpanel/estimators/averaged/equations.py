@@ -60,7 +60,7 @@ class WorkingCovariance(NamedTuple):
 def fit_averaged(
     family: Family, working: Working, batches: BatchedPanel, settings: Settings, start: Array = None
 ) -> tuple[Fit, WorkingCovariance]:
-    """From the pooled fit, or from `start`. `inverse` is the model-based covariance."""
+    """Solve from the pooled fit, or from `start`. The `inverse` is the model-based covariance."""
     xp, width = batches.xp, batches.width
     first = Settings(fallback=settings.fallback, rough=not family.ancillary)
     pooled = fit_likelihood(Independent(family), batches, first)
@@ -72,7 +72,7 @@ def fit_averaged(
     root = solve_equations(_equations, (model, batches), start, free, 0, settings.max_iterations)
     scores, covariance = root.aux
     status = xp.where(covariance.shrink < 1, Status.INVALID_CORRELATION, root.status)
-    # What has no pooled estimates has no averaged ones, and the pooled fit knows why.
+    # A sample with no pooled estimates has no averaged ones, and the pooled status says why.
     status = xp.where(pooled.converged, status, pooled.status)
     step = xp.where(pooled.converged, root.step, pooled.step[:width])
     scale = 1.0 if scaled else covariance.dispersion

@@ -80,7 +80,7 @@ class ControlFunction(Strict, eqx.Module):
     def estimate(
         self, panel: Panel, *, cov: str = "cluster", max_iterations: int = 100
     ) -> Estimate:
-        """Works under `jit`, `vmap` and `grad`; failure is a status.
+        """Fit both steps. Works under `jit`, `vmap` and `grad`; failure is a status.
 
         In `params` the residuals' slopes follow those of X. The covariance covers both steps, by
         unit ("cluster" or "robust") or by row ("hetero"). `extras` has `first_stage_F`, the robust
@@ -153,7 +153,7 @@ def _estimate(model: ControlFunction, panel: Panel, cov: str, limit: int) -> Est
 
 
 def _first_step(model: ControlFunction, panel: Panel) -> tuple[FirstRows, Array, Array]:
-    """Its rows, its coefficients (m, E) on orthonormal columns, and which of those count."""
+    """The first step's rows, its coefficients (m, E) on orthonormal columns, and those kept."""
     rows, effects = UnitBatch.of(panel, model.family), model._likelihood.effects
     mask, weights = rows.data.mask, jnp.ravel(rows.weights * rows.data.mask)
     count = panel.X.shape[-1] if model.family.shares_regressors else len(rows.X)

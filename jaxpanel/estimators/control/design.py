@@ -46,7 +46,7 @@ class Controls(NamedTuple):
 
     @property
     def columns(self) -> np.ndarray:
-        """The second step's residuals, (E, rows). Its own absorbed effects take up the first's."""
+        """The second step's residuals, (E, rows). They still hold any first-step effects."""
         return self.W - self.fit.slopes.T @ self.Z
 
     def places(self, names: Sequence[str], label: str = "resid({})") -> np.ndarray:

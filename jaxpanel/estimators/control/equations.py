@@ -44,7 +44,7 @@ def solve_steps(steps: TwoSteps, raw: Array, free: Array, kept: Array) -> Root:
     """The root: the change in the first step's coefficients (E, m), flattened, and then `raw`.
 
     It starts from the two steps' own solutions. `aux` has each batch's scores, (parameters, N).
-    `kept` marks the columns of Z that count.
+    `kept` marks the columns of Z that are neither collinear nor padding.
     """
     xp, first = namespace(raw, free, kept), len(steps.directions) * len(kept)
     free = xp.concatenate([xp.tile(kept, len(steps.directions)), free])

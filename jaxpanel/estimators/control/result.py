@@ -25,7 +25,7 @@ class ControlFunctionResult(PanelResult):
 
     _controls: Controls
     _strength: pd.DataFrame
-    # Those of the parameters, followed by the first step's coefficients.
+    # Both cover the parameters, followed by the first step's coefficients.
     _joint_cov: np.ndarray
     _influences: np.ndarray
 
@@ -52,7 +52,7 @@ class ControlFunctionResult(PanelResult):
         slopes = controls.places(design.names) * own.params[: len(design.names)]
         by_index = np.split(slopes, np.cumsum(list(map(len, own.columns)))[:-1], axis=1)
         loadings = -np.array([part.sum(axis=1) for part in by_index])
-        # Estimated effects take up whatever the first step's effects would.
+        # At the estimated effects, a change in the first step's effects is absorbed by them.
         Z = controls.fit.Z if effect != "zero" else controls.fit.basis.T @ controls.Z
         generated = Generated(loadings, Z, self._joint_cov, self._influences)
         return dataclasses.replace(own, generated=generated, held=controls.only_first)

@@ -1,4 +1,4 @@
-"""A data frame's two steps as one stack, and what follows from it."""
+"""A data frame's two steps as stacked equations: the rows' influences and the first-stage F."""
 
 import itertools
 
@@ -56,7 +56,7 @@ def _stacked(second: PanelResult, controls: Controls, width: int) -> TwoSteps:
 
 
 def first_stage_strength(every: Design, controls: Controls, cov: np.ndarray) -> pd.DataFrame:
-    """As for `jp.iv`. Absorbed effects cost the classical F their degrees of freedom."""
+    """The table of `IVResult.first_stage`. The classical F allows for any absorbed effects."""
     fit, weights, count = controls.fit, every.sample.weights, every.nobs
     effects = [own.width * own.size for own in controls.absorbed.absorber.groupings]
     freedom, scale = count - len(fit.Z), np.sqrt(count / len(weights))

@@ -50,7 +50,7 @@ _ONE_WAY = "uncorrected unit effects, or random effects"
 
 
 class FixedEffects(Model):
-    """Estimates an intercept for each unit, perhaps with a slope in time, and one for each period.
+    """Estimates an intercept for each unit, and optionally unit trends and period effects.
 
     `loglik` is the profile likelihood. Units that their own effects predict perfectly are left
     out, and `extras["dropped"]` is their share of the units. A corrected `Estimate` keeps the
@@ -124,7 +124,7 @@ class FixedEffects(Model):
             results then have a leading axis with an entry for each. One such as ("analytical", 2)
             has a bandwidth of its own.
         variance : {"population", "sample"}
-            Whose average effect the covariance refers to.
+            Whether the covariance refers to the average effect in the population, or in the sample.
         """
         check_one_index(self.family, "estimate_with_margins", "estimate()")
         check_choice("variance", variance, VARIANCES)
@@ -242,6 +242,7 @@ def _moves(panel: AbsorbedPanel, index: Array, params: Array, binary: Array) -> 
 
 
 def _plug_in(grid: Grid, binary: Array, cells: Array, params: Array) -> Array:
+    """Each column's uncorrected average partial effect in some `cells`, for the jackknife."""
     likelihood, panel = grid.likelihood, grid.finite(cells, params)
     rows, _ = rows_at(likelihood, panel, params, EffectValues.unknown(likelihood, panel))
     predict, ancillary = Response.of(likelihood).at_index, params[len(binary) :]

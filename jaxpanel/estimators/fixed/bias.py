@@ -25,7 +25,10 @@ _Products = list[tuple[Array, Loadings, Loadings]]
 
 
 class Bias:
-    """How the effects err, and what that does to the parameters, from the expected `rows`."""
+    """The bias and variance of the estimated effects, and the bias that they give the parameters.
+
+    `rows` must hold the expected terms.
+    """
 
     def __init__(self, panel: AbsorbedPanel, rows: RowTerms) -> None:
         self.panel, self.rows, self.profile = panel, rows, EffectProfile.of(panel, rows)
@@ -37,7 +40,7 @@ class Bias:
         return self.projection.orthonormal()
 
     def covariance(self, left: Loadings, right: Loadings) -> Array:
-        """That of each row's effects under two loadings, if its weight is like its neighbours'."""
+        """The covariance of each row's effects under two loadings, if a level's weights agree."""
         terms = zip(self._copies, left, right, strict=True)
         return sum(own * a * b for own, *pair in terms for a, b in zip(*pair, strict=True))
 
@@ -54,7 +57,7 @@ class Bias:
 
     @functools.cached_property
     def variance(self) -> Array:
-        """That of each row's fitted effects, which differs from q under sampling weights."""
+        """The variance of each row's fitted effects. It differs from q under sampling weights."""
         own = self.loadings
         return (
             self.form([(self.projection.weights, own, own)])
@@ -63,7 +66,7 @@ class Bias:
         )
 
     def level_variance(self, place: int, at: Grouping) -> Array:
-        """That of one term's effects in other rows, if all else were known."""
+        """The variance of one term's effects in the rows `at`, if all else were known."""
         columns = self.projection.columns_at(place, at)
         return self._form(
             place, [(self.projection.weights, self.loadings, self.loadings)], at, columns
@@ -105,6 +108,7 @@ class Bias:
 
     @functools.cached_property
     def of_effects(self) -> Array:
+        """The bias of the effects at the true parameters."""
         return self.projection.response(self.of_scores[0])
 
     @property

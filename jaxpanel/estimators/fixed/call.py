@@ -62,8 +62,8 @@ def fit_fixed(problem: Problem) -> FixedEffectsResult:
         advice.note_correction(design, panel, maximum, correction, notes)
         if family.ancillary and kind not in ("oim", "bootstrap"):
             notes.append(
-                "After correcting an ancillary parameter in a short panel, sandwich errors tend "
-                "to be too large. cov='bootstrap' repeats the whole correction."
+                "After correcting an ancillary parameter in a short panel, sandwich standard "
+                "errors tend to be too large. cov='bootstrap' repeats the whole correction."
             )
     elif method is not None:
         notes.append("There is no maximum to correct, so the estimates are uncorrected.")

@@ -73,7 +73,7 @@ def correct(
 ) -> tuple[Fit, Array]:
     """The corrected fit, and the parameters at which its information and scores were evaluated.
 
-    `maximum` is settled, and a parameter that it holds stays where it is. A jackknife gives its
+    `maximum` must be `settled`, and a parameter on its boundary stays there. A jackknife gives its
     theta and status as `jackknifed`, and takes only the variance from the analytical correction.
     """
     if method.corrects is False:

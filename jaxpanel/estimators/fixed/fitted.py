@@ -83,7 +83,7 @@ class FittedEffects:
 
     @functools.cached_property
     def open_sums(self) -> np.ndarray:
-        """Random effects that add nothing to a row whose sum of effects is identified."""
+        """Arbitrary effects that add nothing to a row exactly if its sum of them is identified."""
         return Projection(self.design.absorbed.absorber, 1.0 * self.finite).undetermined()
 
     @functools.cached_property
@@ -95,7 +95,7 @@ class FittedEffects:
         ]
 
     def bias(self) -> Bias:
-        """How the effects err, and how they follow the slopes on the scale of the data."""
+        """The effects' `Bias`, with the regressors on the scale of the data."""
         X = self.design.X.T[self.design.kept].take(self.panel.batches.frame_rows.cell_rows, axis=1)
         return Bias(self.panel.with_columns(X), self.rows)
 

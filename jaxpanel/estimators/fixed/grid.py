@@ -66,6 +66,7 @@ class Grid(NamedTuple):
 
     @property
     def is_sound(self) -> Array:
+        """False if the model has period effects, but a column of the panel mixes periods."""
         return not self.cells.is_crossed or _are_periods(
             self.whole.data.time.T, self.whole.data.mask.T
         )
@@ -104,7 +105,7 @@ class Grid(NamedTuple):
 
     @property
     def halves(self) -> Array:
-        """Each cell's half of the units, which are dealt out in turn."""
+        """Each cell's half of the units, 0 or 1. The units alternate between the halves."""
         return self.cells.absorber.groupings[0].spread(
             (jnp.cumsum(self.whole.data.rows > 0) - 1) % 2
         )
@@ -122,7 +123,7 @@ class Grid(NamedTuple):
 
     @property
     def population(self) -> list[Clustering]:
-        """The terms as clusters."""
+        """The units and any periods as clusters, for the variance of a population's average."""
         units, *periods = self.cells.absorber.groupings
         copies = jnp.where(self.whole.evenly_weighted, self.whole.unit_weights, 1.0)
         ways = [Clustering(units.levels, copies)]
@@ -139,7 +140,7 @@ class Grid(NamedTuple):
 
     @staticmethod
     def _fitted(panel: AbsorbedPanel, values: Array) -> Array:
-        """Adding this to a column only renames the effects, so it needs no derivative."""
+        """The fit of `values` on the effects. They absorb any change in it, so it is a constant."""
         still, values = stop_gradient((panel, values))
         effects, _ = Projection(still.absorber, 1.0 * (still.weights > 0)).fit(values)
         return still.absorber.spread(effects)

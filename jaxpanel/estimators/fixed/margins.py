@@ -39,7 +39,7 @@ class PlugIn:
     factors: np.ndarray
 
     def determined(self, move: Move, rows: np.ndarray) -> np.ndarray:
-        """Those of `rows` whose partial effect is known, though a slope's variable may move."""
+        """Those of `rows` whose partial effect is identified when the `move` is made."""
         if len(absorbers := self._absorbers(move)) == 1 and absorbers[0] is self._own:
             return rows
         absorbed, start = self.fitted.design.absorbed, move.start.slopes
@@ -112,7 +112,7 @@ class PlugIn:
 
 @dataclasses.dataclass(frozen=True)
 class Averager(PlugIn):
-    """`PlugIn` with a correction if it `corrects`, and with the errors of a fit.
+    """`PlugIn` with a correction if it `corrects`, and with standard errors.
 
     The fit of the design `scored` has the covariance `cov` of this `kind`, and each of its rows has
     `influences` on the parameters. Some of its regressors may have been `generated`.

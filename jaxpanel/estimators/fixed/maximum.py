@@ -121,7 +121,7 @@ def _solve(
     free: Array,
     max_step: np.ndarray,
 ) -> Solution:
-    """Newton's method in `raw` and the crossed effects. The result has derivatives."""
+    """Newton's method in `raw` and the crossed effects. The result is differentiable."""
     xp, count = panel.xp, panel.absorber.crossed.size
     still, data, start, (states, crossed) = stop_gradient((likelihood, panel, raw, effects))
     first = np.zeros((1 + len(raw) - len(panel.X), len(panel.weights)))

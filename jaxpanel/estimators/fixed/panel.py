@@ -85,7 +85,7 @@ class AbsorbedPanel(NamedTuple):
         return len(self.absorber.groupings) > 1
 
     def compacted(self) -> "AbsorbedPanel":
-        """With batches whose columns are views of `X`, for a host that would else hold both."""
+        """With batches whose columns are views of `X`, so that the host holds only one copy."""
         if self.interleaved is None or not on_cpu():
             return self
         parts = zip(
@@ -153,7 +153,7 @@ class AbsorbedPanel(NamedTuple):
         return self._replace(batches=batches, weights=_weights(batches.local))
 
     def reweighted(self, factors: np.ndarray, copied: Sequence[bool]) -> "AbsorbedPanel":
-        """Each row's weight times its factor, which makes new levels of the `copied` terms."""
+        """Each row's weight times its factor. For a `copied` term, each copy is a new level."""
         batches = self.batches.reweighted(factors)
         cells = factors[batches.frame_rows.cell_rows]
         copies = tuple(

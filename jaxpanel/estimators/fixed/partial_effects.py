@@ -48,11 +48,11 @@ class CellMove(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Each cell's partial effect less its bias, and how their weighted sum errs.
+    """Each cell's partial effect less its bias, and the derivatives of their weighted sum.
 
-    Its derivative in the parameters is `by_theta`, plus what the regressors of the move make of
-    `by_start` and `by_change`. A cell's score moves it by `inside` through the effects that lie
-    within clusters, and by `across` through the rest.
+    The derivative in the parameters is `by_theta`, plus `by_start` and `by_change` times the move's
+    regressors. A cell's score moves the sum by `inside` through the effects that lie within
+    clusters, and by `across` through the rest.
     """
 
     values: Array
@@ -88,7 +88,7 @@ class Average(NamedTuple):
         sandwich: tuple[Array, Array, Sequence[Clustering]] | None,
         population: Sequence[Clustering] | None,
     ) -> Array:
-        """That of a stack of averages, from the parameters' `cov` and the variance of each score.
+        """The covariance of stacked averages, from the parameters' `cov` and the scores' `noise`.
 
         If some effects cut across the clusters, `sandwich` has each row's score, its influence on
         the parameters, and the clusters. With `population` clusters it refers to the population's
@@ -129,7 +129,10 @@ class PartialEffects:
             self._slopes = flat(found, self.panel.xp)
 
     def noise(self, robust: bool) -> Array:
-        """The variance of each cell's weighted score; if `robust`, a count's or a share's own."""
+        """The variance of each cell's weighted score; if `robust`, from residuals where it can be.
+
+        That is for counts and shares, whose variance the model may have wrong.
+        """
         panel, rows, own = self.panel, self.bias.rows, -self.bias.rows.second[0]
         family = self.likelihood.family
         if robust and (family.counts or family.has_trials or family.is_quasi):
@@ -179,7 +182,7 @@ class PartialEffects:
     def _through_moments(self, pull: Array, bends: Array, loadings: list[Loadings]) -> Array:
         """The derivative of the estimated bias in the parameters, through ω and b's factor.
 
-        The bias is stationary in the effects' bias and in `pull`, so these can be held still.
+        The bias is stationary in the effects' bias and in `pull`, so these can be held fixed.
         """
         bias, panel, own = self.bias, self.panel, self.bias.loadings
         factor = pull * (bias.rows.product[0] + bias.rows.third[0])

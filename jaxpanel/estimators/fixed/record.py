@@ -25,12 +25,15 @@ class JackknifeRows(NamedTuple):
 
     @property
     def rows(self) -> list[np.ndarray]:
-        """Those of each subsample."""
+        """The rows of each subsample."""
         return [self.jackknife.keeps(j, self.time, self.half) for j in range(self.jackknife.size)]
 
 
 class Correction(NamedTuple):
-    """The parameters at the maximum, where the variance was evaluated, and in each subsample."""
+    """A bias correction, with the parameters at the maximum and in each jackknife subsample.
+
+    `anchor` has the parameters at which the covariance was evaluated.
+    """
 
     method: str
     bandwidth: int

@@ -46,7 +46,7 @@ class FixedEffectsResult(PanelResult):
         return pd.Series(values, self._terms, name="uncorrected", copy=True)
 
     def unit_effects(self) -> pd.DataFrame:
-        """Each unit's effect at the reported slopes, and its standard error if they were known.
+        """Each unit's effect, with a standard error that treats the reported slopes as known.
 
         With trends, `estimate` is the effect in the sample's first period and `trend` its change
         per period. A dropped unit has ±inf, or NaN where the data leave the value open. With
@@ -75,9 +75,10 @@ class FixedEffectsResult(PanelResult):
     def subsamples(self) -> pd.DataFrame:
         """The jackknife's fits: a row for each subsample, labelled by the periods it leaves out.
 
-        Under "estimate" are its parameters. Under "dropped" are the numbers of units whose outcome
-        is `constant` there, is `switching` as a trend predicts, or that are too `short`. If
-        the formula absorbs effects, they count rows: `constant`, `separated` and `singleton`.
+        Under "estimate" are its parameters. Under "dropped" are the numbers of units left out:
+        `constant` (the outcome never changes), `switching` (a trend predicts it) and `short` (too
+        few rows). If the formula absorbs effects, they count rows instead: `constant`, `separated`
+        and `singleton`.
         """
         correction = self._correction
         if correction is None or (periods := correction.periods) is None:

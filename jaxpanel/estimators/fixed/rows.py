@@ -22,12 +22,11 @@ _LAST_STEP = 3e-4
 
 
 class RowTerms(NamedTuple):
-    """Derivatives of the log-density ℓ. Each of the last four is in the index z, and then in each
-    ancillary parameter, as (1 + a, n). All are weighted, and `value` and `own_hessian` summed.
+    """The weighted derivatives of each row's log-density ℓ; `value` and `own_hessian` are summed.
 
-    If they are `expected`, all but `first` are expectations under the model, the ancillary
-    parameters are on their natural scale, and the last two and `index` are there. Otherwise the
-    parameters are on their unconstrained scales.
+    A prime is the derivative in the index z, and then in each ancillary parameter, as (1 + a, n).
+    Only `expected` terms have `index`, `product` and `third`. All but `first` are then expectations
+    under the model, and the ancillary parameters are on their natural scale, not the unconstrained.
     """
 
     effects: list[Array]
@@ -66,7 +65,7 @@ def _batch_terms(
     def named(own: Array) -> Ancillary:
         return batch.data.beside((unflatten if expected else to_natural)(family.ancillary, own))
 
-    # Then a change that a unit's effects would absorb leaves their warm start as good as it was.
+    # With what the effects absorb taken out of the index, a change in it keeps their warm start.
     eta = likelihood.effects.remove(batch.data, batch.offset)
     units = likelihood.problems(batch, eta, named(own))
     effects = find_effects(units, start, _LAST_STEP)
@@ -102,14 +101,14 @@ def _batch_terms(
 
 
 def mean(chances: Array, values: Array) -> Array:
-    """An outcome that cannot occur may lie where the derivatives overflow."""
+    """Σ chances × values, less the outcomes that cannot occur, whose values may have overflowed."""
     return sum(jnp.where(chances > 0, chances * values, 0.0))
 
 
 class EffectProfile(NamedTuple):
     """The likelihood in the slopes and the ancillary parameters, as all the effects follow them.
 
-    They do so by `jacobian` (p, effects). `direct` is the gradient while they stay still,
+    They do so by `jacobian` (p, effects). `direct` is the gradient while they stay fixed,
     `gradient` the one in the effects, and `step` is Newton's for them alone.
     """
 
@@ -166,7 +165,7 @@ def total_along_profile(panel: AbsorbedPanel, jacobian: Array, partials: Array) 
 
 
 def _direct(X: Array, partials: Array) -> Array:
-    """The same sum if the effects stay still."""
+    """The same sum if the effects stay fixed."""
     return namespace(X, partials).concatenate(
         [gram(X, partials[:1])[:, 0], partials[1:].sum(axis=1)]
     )

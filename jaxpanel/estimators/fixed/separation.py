@@ -15,10 +15,10 @@ from jaxpanel.numerics.groupings import Grouping
 
 
 class Spans(NamedTuple):
-    """When each unit's rows that resist a very high index, or a very low one, begin and end.
+    """The first and last periods in which each unit has a low outcome, and a high one.
 
-    A 0 resists a high index, a 1 a low one, and an outcome that is not extreme resists both. The
-    unit is separated if a line in time can be positive on one set and negative on the other.
+    A binary 0 is low and a 1 is high. An outcome that is not extreme counts as both. The unit is
+    separated if a line in time can be negative on the low rows and positive on the high ones.
     """
 
     first_low: Array

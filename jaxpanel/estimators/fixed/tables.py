@@ -65,7 +65,7 @@ def count_effects(design: Design) -> int:
             warn(
                 "With so many effects their number is only an upper bound, and so are aic and bic."
             )
-    # An entity that stands for several has as many sets of effects.
+    # An entity whose frequency weight stands for several has as many sets of effects.
     for term, copies in zip(terms, design.copies_by_term, strict=True):
         if copies is not None and design.frequencies:
             own = np.zeros(term.size)

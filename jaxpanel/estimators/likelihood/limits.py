@@ -32,7 +32,7 @@ def _intercepts(design: Design) -> np.ndarray:
 def limit_of(
     problem: Problem, design: Design, batches: BatchedPanel, maximum: Fit, plain: Fit
 ) -> Fit | None:
-    """The `plain_model`'s maximum as a fit of the full one, if the latter does no better."""
+    """The `plain_model`'s maximum as a fit of the full model, or None if `maximum` is higher."""
     simpler = plain.likelihood.family
     # Two quadrature rules agree no better than this, and nor does a fit that is still moving.
     slack = 1e-3 * (plain.likelihood.effects.normal or not maximum.converged)

@@ -36,7 +36,10 @@ Fitted = TypeVar("Fitted")
 
 
 class FewerLevels(Exception):
-    """The rows that a fit drops took a level of the outcome along. Its argument is what to fit."""
+    """A level of the outcome occurs only in dropped rows. The argument is the problem without it.
+
+    Which rows are dropped depends on the likelihood, and that on the levels, so the fit restarts.
+    """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +88,7 @@ class Problem:
         return dataclasses.replace(design, is_dynamic=self._caution_lags(design)), build
 
     def _caution_lags(self, design: Design) -> bool:
+        """Whether the model is dynamic, with a caution if this estimator does not allow for it."""
         options, splits = self.options, self.options.bias_correction == "split-panel"
         is_pooled = options.effects == "pooled" or options.working == "independent"
         if is_pooled and self.family.instead_of("random"):
@@ -114,7 +118,7 @@ class Problem:
 
     @property
     def bandwidth(self) -> int:
-        """The lags that the analytical correction allows for. The split panel borrows from it."""
+        """The lags that the analytical correction allows for. The split panel uses them too."""
         if self.options.bias_correction in (None, "jackknife"):
             return 0
         given = self.options.bandwidth
@@ -139,6 +143,7 @@ class Problem:
         return Covariance(kind, options.reps or _BOOTSTRAP_REPS, options.seed, settings)
 
     def without_dispersion(self, family: Family, **changes: Any) -> "Problem":
+        """The problem for the simpler `family` that a fit ran to, with a caution that says so."""
         self.notes.caution(
             f"The counts show no overdispersion within units, so this is the {family.name} fit."
         )
@@ -168,7 +173,7 @@ def with_all_indices(problem: Problem) -> Problem:
 
 
 def with_levels_left(fitter: Callable[[Problem], Fitted], problem: Problem) -> Fitted:
-    """The fit, started again for as long as the rows that it drops take a level along."""
+    """`fitter(problem)`, started again after each `FewerLevels`."""
     while True:
         try:
             return fitter(problem)
@@ -179,7 +184,7 @@ def with_levels_left(fitter: Callable[[Problem], Fitted], problem: Problem) -> F
 def read_terms(
     family: Family, formula: str, data: Any, options: Options, indices: Any, more: dict[str, str]
 ) -> Problem:
-    """The problem with each index's terms, and `more`, as parts of the sample that lie apart."""
+    """The problem whose sample has a separate part for each index, and for each of `more`."""
     notes, (left, right), roles = Notes(), split_formula(formula), options.roles
     parts = {REGRESSORS: right, **further_parts(family, {} if indices is None else indices)}
     parts |= random_parts(options.bars) | more
@@ -197,11 +202,11 @@ def read_terms(
         raise FormulaError("No regressor is left in the formula. For an intercept alone, write 1.")
     problem = Problem(family, sample, outcome, options, notes, random)
     if problem.is_quasi and options.cov == "oim" and options.effects == "averaged":
-        notes.caution("cov='oim' takes a share to vary as much as a 0 or 1 would. Leave it out.")
+        notes.caution("cov='oim' assumes that a share has the variance of a 0 or 1. Leave it out.")
     elif problem.is_quasi and options.cov == "oim":
         raise OptionError(
             f"This {family.name} fit is a quasi-likelihood, for which cov='oim' is not valid. "
-            "Leave it out, for robust errors."
+            "Leave it out, for robust standard errors."
         )
     if problem.outcome.fractional:
         if family.counts and (not family.takes_fractions() or options.effects == "random"):
@@ -210,7 +215,7 @@ def read_terms(
         if options.cov == "oim":
             notes.caution(f"{remark}, for which cov='oim' is not valid. Use cov='robust'.")
         else:
-            notes.append(f"{remark} with robust errors.")
+            notes.append(f"{remark} with robust standard errors.")
     return problem
 
 

@@ -29,7 +29,7 @@ from jaxpanel.tables import fixed
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PanelResult(RegressionResult):
-    """A fitted panel model; `effects` says what happened to the unit effect."""
+    """A fitted panel model. `effects` is its treatment of the unit effect, such as "random"."""
 
     effects: str
     _facts: tuple[Fact, ...]
@@ -41,6 +41,7 @@ class PanelResult(RegressionResult):
 
     @property
     def family(self) -> Family:
+        """The family that was fitted."""
         return self._fit.likelihood.family
 
     def ratios(self, level: float = 0.95) -> pd.DataFrame:

@@ -45,7 +45,7 @@ class FittedSampler:
     ) -> "FittedSampler":
         if has_lagged_outcome(design.sample):
             warn(
-                "The draws hold the outcome's lags at their observed values, so they do not form a "
+                "The draws keep the outcome's lags at their observed values, so they do not form a "
                 "dynamic panel. For that, use jp.simulators.two_way."
             )
         params, count = estimates.to_dict(), len(design.names)
@@ -84,7 +84,8 @@ class FittedSampler:
         if design.frequencies and np.any(design.sample.weights[design.used] > 1):
             warn(
                 "Each row gets one draw, but its frequency weight stands for several, so a "
-                "weighted fit to the draws is too sure of itself. Use simulator() instead."
+                "weighted fit to the draws has standard errors that are too small. Use simulator() "
+                "instead."
             )
         # Each batch has a key, so the draws follow the layout.
         row_map = RowMap(

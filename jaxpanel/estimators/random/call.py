@@ -78,7 +78,7 @@ def integrate(problem: Problem, design: Design, batches: BatchedPanel) -> tuple[
     with _with_progress(options) as settings:
         refinement = Refinement(model, design, batches, start, settings)
         if pooled.status == Status.DIVERGING:
-            # What separates the rows does so under any effect, and no rule will cure it.
+            # Regressors that predict some outcomes perfectly do so under any effect and any rule.
             nodes = model.first_rule
             likelihood = model.likelihood(nodes, True, batches.frame_rows.small)
             maximum = solve(likelihood, batches, start, Settings(10, fallback=False))
@@ -145,7 +145,7 @@ def _model(problem: Problem) -> NormalModel:
 
 @contextlib.contextmanager
 def _with_progress(options: Options) -> Iterator[Settings]:
-    """The settings for Newton's method, which count its passes if somebody is to see that."""
+    """The settings for Newton's method, with a progress bar of its passes if one is wanted."""
     if not (is_watched() if options.progress is None else options.progress):
         yield options.settings
         return

@@ -30,7 +30,7 @@ _PINNED = 0.1
 class NormalEffect(Likelihood):
     """L_i = ∫ Π_t f(y_it | eta_it + sigma_u·v) φ(v) dv, on nodes centred at each unit's mode.
 
-    The derivatives hold the nodes still, which is exact as far as the rule is accurate. With
+    The derivatives hold the nodes fixed, which is exact as far as the rule is accurate. With
     `moving` they follow the nodes as well, at several times the cost. `finer` is the rule against
     which the error is measured.
     """
@@ -141,8 +141,9 @@ class NormalEffect(Likelihood):
 def _held(level: Array, sigma: Array, nodes: Array, pinned: Array) -> tuple[Array, Array, Array]:
     """The levels and effects at the nodes, and the log-Jacobian that goes with them.
 
-    Where the data pin a unit's level down, the nodes hold that level still and not the effect.
-    The value is the same, but the Hessian is then not a difference of terms as large as the counts.
+    For a `pinned` unit, whose data determine its level closely, the derivatives hold that level
+    fixed at each node, and not the effect. The value is the same, but the Hessian is then not a
+    difference of terms as large as the counts.
     """
     safe, still = jnp.where(pinned, sigma, 1.0), stop_gradient(level) + stop_gradient(sigma) * nodes
     effects = nodes * (stop_gradient(safe) / safe) + (stop_gradient(level) - level) / safe * pinned

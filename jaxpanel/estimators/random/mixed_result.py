@@ -103,7 +103,7 @@ class MixedEffectsResult(RandomEffectsResult):
 
     @property
     def _labels(self) -> pd.Index:
-        """Those of the innermost groups."""
+        """The labels of the innermost groups."""
         sample = self._design.sample
         if sample.roles.inner is None:
             return sample.unit_labels
@@ -162,7 +162,7 @@ class MixedEffectsResult(RandomEffectsResult):
         return ByKnowledge([*choices, prior], starts)
 
     def _own_effects(self, rows: Rows) -> np.ndarray:
-        """The numbers that `ByKnowledge` takes. A group whose rows were all dropped is new."""
+        """Each row's `effect` for `ByKnowledge`. A group whose rows were all dropped is new."""
         design, sample, count = self._design, self._design.sample, len(self._first_rows)
         seen = np.unique(design.units[design.used])
         outer = positions_in(sample.unit_labels, rows.frame[role_key("entity")])

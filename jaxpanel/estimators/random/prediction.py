@@ -80,9 +80,11 @@ def prior_rule(spread: float, dimension: int) -> Any:
 
 
 class ByKnowledge(Prediction):
-    """One of several predictions for each row, the first of which serves the fit's own rows.
+    """Gives each row one of several predictions, by how much the fit knows of its effects.
 
-    A row's `effect` is the number of its group, plus the `start` of the prediction that it takes.
+    The `choices` are for a group that the fit has seen, for a new unit in a known outer group if
+    the effects are nested, and for a new group. A row's `effect` is the number of its group, plus
+    the entry of `starts` for its choice.
     """
 
     choices: Sequence[Prediction]

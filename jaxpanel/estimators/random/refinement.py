@@ -74,7 +74,7 @@ class Refinement:
         error = float(integration_error(found, batches))
         settled = found.converged and Integrated(found, nodes, error).is_accurate
         if not (settled or likelihood.moving or found.status == Status.DIVERGING):
-            # Derivatives that hold an inaccurate rule's nodes still do not lead to its maximum.
+            # Derivatives that hold an inaccurate rule's nodes fixed do not lead to its maximum.
             moving = dataclasses.replace(likelihood, moving=True, finer=None)
             found = solve(moving, batches, found.raw, settings._replace(optimizer=None))
         return Integrated(found, nodes, error)
@@ -136,11 +136,12 @@ class Refinement:
         return Integrated(found if kept is None else kept, nodes, np.inf)
 
     def _off_zero(self, fit: Fit, raw: np.ndarray) -> np.ndarray:
-        """A deviation that started at zero would never leave it."""
+        """`raw` with any deviation moved away from zero, where it would otherwise stay."""
         is_stuck = fit.coordinates.reaches_zero & (np.abs(raw) < self.start / 100)
         return np.where(is_stuck, self.start / 10, raw)
 
     def _is_trusted(self, nodes: Nodes) -> bool:
+        """Whether the rule is so fine that a failure cannot be blamed on it."""
         if self.model.is_exact or not nodes.is_product:
             return True
         own = nodes.inner or nodes

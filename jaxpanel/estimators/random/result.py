@@ -58,6 +58,7 @@ class RandomEffectsResult(PanelResult):
 
     @property
     def rho_std_error(self) -> Any:
+        """The standard error of `rho`, by the delta method."""
         return self._rho_column("std_error")
 
     def unit_effects(self) -> pd.DataFrame:
@@ -135,7 +136,10 @@ class RandomEffectsResult(PanelResult):
         return pd.Series(rates, units, name="acceptance", copy=True)
 
     def monte_carlo_error(self) -> float:
-        """After Monte Carlo EM, the largest distance from the exact fit, in its "oim" errors."""
+        """After Monte Carlo EM, the largest distance of an estimate from that by quadrature.
+
+        It is measured in the latter's "oim" standard errors.
+        """
         return self._em_record("monte_carlo_error").error
 
     @property
@@ -193,14 +197,12 @@ class RandomEffectsResult(PanelResult):
             _rho(self.family, len(terms), self._coefficients.values[own])
         )
         variances = delta_variances(jacobian, self._coefficients.cov[own, own])
-        table = inference(
-            rho, np.where((rho > 0) & (rho < 1), variances, np.nan), list(terms), level
-        )
+        variances = np.where((rho > 0) & (rho < 1), variances, np.nan)
+        table = inference(rho, variances, list(terms), level)
         with np.errstate(all="ignore"):
             for end in ("conf_low", "conf_high"):
-                table[end] = rho / (
-                    rho + (1 - rho) * np.exp((rho - table[end]) / (rho * (1 - rho)))
-                )
+                logit_gap = (rho - table[end]) / (rho * (1 - rho))
+                table[end] = rho / (rho + (1 - rho) * np.exp(logit_gap))
         return table.assign(statistic=np.nan, p_value=np.nan)
 
 

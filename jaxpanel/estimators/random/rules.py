@@ -19,7 +19,7 @@ HERMITE, TRAPEZOID = RULES
 SPHERICAL, FIFTH_DEGREE = "spherical", "fifth degree"
 #: The most effects for a unit that a product rule takes, and that Monte Carlo EM does.
 MOST_BY_QUADRATURE, MOST_BY_EM = 4, 10
-#: With fewer nodes, derivatives that hold the nodes still are too far from the true ones.
+#: With fewer nodes, derivatives that hold the nodes fixed are too far from the true ones.
 FEWEST_STILL_NODES, _FEWEST_OF_SEVERAL = 7, 5
 # Rules are padded to this size, so that one compiled program runs many.
 _SHARED_SIZE = 64
@@ -153,7 +153,11 @@ class NormalModel(NamedTuple):
         return nodes if nodes.size <= size else nodes._replace(rule=rule, size=size)
 
     def likelihood(self, nodes: Nodes, shared: bool = False, small: bool = False) -> "Normal":
-        """A `shared` one compiles once for many rules, the more if the sample is `small`."""
+        """The likelihood under this rule.
+
+        A `shared` one is padded so that one compiled program runs many rules. In a `small` sample
+        it is padded further, since compiling takes longer there than the extra nodes do.
+        """
         padded = _SHARED_SIZE * (shared and small)
         if self.covariance is None:
             return NormalEffect(self.family, make_rule(nodes.rule, nodes.size, padded))

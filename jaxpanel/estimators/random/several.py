@@ -179,7 +179,10 @@ class SeveralEffects(Likelihood):
         piece: Callable[[Array], tuple[Array, Callable[[Array], Array]]],
         count: Array,
     ) -> tuple[Array, Array, Array]:
-        """The derivatives of a sum of pieces: nodes, and a function of the densities at them."""
+        """The value, scores and Hessian of a sum of `count` pieces.
+
+        `piece(number)` gives some nodes, and a function of the units' log-densities at them.
+        """
         batch, covariance = given.batch, self.covariance
         first, working = len(batch.X), covariance.working
         basis = np.eye(len(working)) if covariance.basis is None else covariance.basis

@@ -40,7 +40,7 @@ class MonteCarloEM(Model):
     family : Family
     sampler : {"metropolis", "nuts"} or a numpyro kernel class
         The numpyro kernel of the E-step. Metropolis-Hastings proposes from the prior, which is
-        cheap, but seldom accepted when a unit's rows pin its effect down.
+        cheap, but seldom accepted when a unit's rows determine its effect closely.
     draws : int
         The draws of each effect in each iteration.
     m_step : {"expanded", "plain"}

@@ -31,7 +31,7 @@ MAX_ITERATIONS = 640
 _AGREEMENT = 0.2
 # EM has reached a maximum on the boundary once its log-likelihood is this close.
 _AT_BOUNDARY = 0.05
-#: What ends any fit in one of these ways would end EM so too.
+#: If another fit of the sample ends with one of these, EM cannot do better.
 _HOPELESS = np.array([Status.NOT_FINITE, Status.DIVERGING, Status.NO_INFORMATION])
 
 
