@@ -89,6 +89,11 @@ class Columns:
         return BatchedPanel(to_device(items), basis[self.independent], scale, self.row_map, centre)
 
 
+def adds_rank(columns: np.ndarray) -> np.ndarray:
+    """Which of the `columns` (k, rows) are neither zero nor collinear with the earlier ones."""
+    return np.diagonal(whitening([columns], columns.shape[1])) != 0
+
+
 def single_precision(columns: np.ndarray) -> np.ndarray:
     """Which columns show the rounding of Stata's default storage type."""
     few = columns[:, :: max(columns.shape[1] // 100, 1)].clip(-1e38, 1e38)

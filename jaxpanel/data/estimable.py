@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpanel.data.columns import adds_rank
 from jaxpanel.errors import counted, warn
 from jaxpanel.numerics.groupings import Absorber
-from jaxpanel.numerics.linalg import whitening
 from jaxpanel.numerics.projection import Projection
 
 # This share of a column's size is rounding, also for data once stored in single precision.
@@ -49,7 +49,7 @@ class Estimable:
         If `kept` is None, the columns that earlier ones do not span count as kept.
         """
         if kept is None:
-            kept = np.diagonal(whitening([X[used].T], int(used.sum()))) != 0
+            kept = adds_rank(X[used].T)
         slopes = np.array(names, object) != "Intercept"
         dropped = np.flatnonzero(~kept & (slopes | (not absorber.groupings)))
         relations = np.eye(len(kept))[:, dropped]
@@ -86,11 +86,9 @@ class Estimable:
             relations[row : row + rows, column : column + columns] = part.relations
             row, column = row + rows, column + columns
         names = [name for part in parts for name in part.names]
-        flags = (
-            np.concatenate(own)
-            for own in zip(*((p.tolerance, p.redundant) for p in parts), strict=True)
-        )
-        return cls(names, relations, np.zeros((column, 0)), *flags)
+        tolerance = np.concatenate([part.tolerance for part in parts])
+        redundant = np.concatenate([part.redundant for part in parts])
+        return cls(names, relations, np.zeros((column, 0)), tolerance, redundant)
 
     def lacks(self, variable: str) -> bool:
         """Whether this variable was dropped as redundant."""

@@ -100,11 +100,8 @@ class Shifted:
     @property
     def reach(self) -> int:
         """How many periods it looks back."""
-        own = (
-            self.shift.periods
-            * {"lag": 1, "diff": 1, "lead": -1, "initial": 0}[self.shift.function]
-        )
-        return own + max((inner.reach for inner in self.inner), default=0)
+        sign = {"lag": 1, "diff": 1, "lead": -1, "initial": 0}[self.shift.function]
+        return sign * self.shift.periods + max((inner.reach for inner in self.inner), default=0)
 
     def uses(self, function: str) -> bool:
         return self.shift.function == function or any(own.uses(function) for own in self.inner)
@@ -139,11 +136,13 @@ class Lags(NamedTuple):
     recipes: Mapping[str, Shifted] = {}
     calendar: pd.Series | None = None
 
-    def made_from(self, columns: Iterable[str]) -> dict[str, Shifted]:
-        """Those that use every column of the data that these variables are made from."""
-        own = (self.recipes[name].sources if name in self.recipes else {name} for name in columns)
+    def made_from(self, variables: Collection[str]) -> dict[str, Shifted]:
+        """The other shifts that use every column of the data that `variables` are made from."""
+        own = (self.recipes[n].sources if n in self.recipes else {n} for n in variables)
         sources = set().union(*own)
-        return {name: recipe for name, recipe in self.recipes.items() if recipe.sources >= sources}
+        return {
+            n: r for n, r in self.recipes.items() if r.sources >= sources and n not in variables
+        }
 
     def added_to(
         self, source: pd.DataFrame, wanted: Collection[str], entity: str | None, time: str | None

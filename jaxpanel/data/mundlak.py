@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.columns import adds_rank
 from jaxpanel.data.formulas.terms import FormulaTerms, Terms
 from jaxpanel.data.formulas.variables import Variable, merged
 from jaxpanel.data.frame import positions_in
@@ -14,7 +15,6 @@ from jaxpanel.data.roles import role_key
 from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError
 from jaxpanel.numerics.backend import group_sums
-from jaxpanel.numerics.linalg import whitening
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +72,7 @@ def with_means(sample: Sample, part: str, source: str) -> Sample:
     assert isinstance(formula, FormulaTerms | JoinedTerms)
     varying = np.flatnonzero(varies & ~formula.using(sample.from_outcome))
     # The means of period dummies in a balanced panel, for one, add nothing.
-    basis = whitening([_beside(X, means[units][:, varying]).T], len(X))
-    columns = varying[np.diagonal(basis)[X.shape[1] :] != 0]
+    columns = varying[adds_rank(_beside(X, means[units][:, varying]).T)[X.shape[1] :]]
     if not len(columns):
         raise DataError(
             "mundlak=True has nothing to add: no regressor varies both within units and, in its "

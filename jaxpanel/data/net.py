@@ -36,14 +36,10 @@ class NetColumns(NamedTuple):
         by_regressors: bool,
     ) -> "NetColumns":
         """`rough` is an index to start near. Rows may be separated `by_regressors` too."""
-        weights, target = (
-            separation.search_weights(absorber, side, rows),
-            0.0 if rough is None else rough,
-        )
-        values, projection = (
-            np.vstack([columns, target - offset, side]),
-            Projection(absorber, weights),
-        )
+        weights = separation.search_weights(absorber, side, rows)
+        target = 0.0 if rough is None else rough
+        values = np.vstack([columns, target - offset, side])
+        projection = Projection(absorber, weights)
         (effects, status), size = together(
             lambda: projection.fit(values), lambda: _size(columns, rows)
         )

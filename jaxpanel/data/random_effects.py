@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.data.columns import adds_rank
 from jaxpanel.data.design import RANDOM, Design
 from jaxpanel.data.frame import as_frame, column, identifiers
 from jaxpanel.data.indices import JoinedTerms
@@ -22,7 +23,6 @@ from jaxpanel.families.random_terms import (
     random_terms,
 )
 from jaxpanel.numerics.backend import group_sums
-from jaxpanel.numerics.linalg import whitening
 
 _FEW_GROUPS = 10
 # A column whose spread is below this share of its mean is nearly a constant.
@@ -105,8 +105,7 @@ def _has_own_error(design: Design, family: Family) -> bool:
 def check_columns(design: Design, family: Family, terms: RandomTerms) -> None:
     """Refuse random slopes whose covariance the units' columns of Z cannot determine."""
     Z, factor = design.sample.matrices[RANDOM][design.used].T, terms.factors[0]
-    spanned = np.diagonal(whitening([Z], Z.shape[1])) == 0
-    if spanned.any():
+    if (spanned := ~adds_rank(Z)).any():
         raise DataError(
             f"Among the random effects of {factor!r}, "
             f"{listing(itertools.compress(terms.columns, spanned))} is zero or collinear with the "
@@ -165,7 +164,7 @@ def caution_effects(design: Design, terms: RandomTerms, notes: Notes) -> None:
     for name, block, z in zip(
         terms.columns, terms.blocks, design.sample.matrices[RANDOM][used].T, strict=True
     ):
-        if whitening([np.vstack([X, z])], len(z))[-1, -1] != 0:
+        if adds_rank(np.vstack([X, z]))[-1]:
             notes.caution(
                 f"{name} has a random coefficient but no fixed one, so its mean across units is "
                 "held at zero. Unless you mean that, add it to the regressors."

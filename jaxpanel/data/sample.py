@@ -254,11 +254,7 @@ def read_sample(
         unit_labels,
         _Source(source.copy(deep=False)),
         lags,
-        {
-            name: own
-            for name, own in lags.made_from(left.columns).items()
-            if name not in left.columns
-        },
+        lags.made_from(left.columns),
         {label: own for terms, _ in fitted.values() for label, own in terms.dummies.items()},
     )
 
@@ -298,10 +294,8 @@ def _complete(
         lost = counted((~keep).sum(), "row")
         notes.append(f"Dropped {lost} with missing values: {', '.join(reasons)}.")
     for role, none in (("weights", "zero weight"), ("trials", "no trials")):
-        if (
-            role_key(role) in columns
-            and (empty := keep & (columns[role_key(role)] == 0).to_numpy()).any()
-        ):
+        counts = columns.get(role_key(role))
+        if counts is not None and (empty := keep & (counts == 0).to_numpy()).any():
             notes.append(f"Dropped {counted(empty.sum(), 'row')} with {none}.")
             keep &= ~empty
     frame = _frame(columns, len(source))

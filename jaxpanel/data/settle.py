@@ -40,11 +40,9 @@ def settle_design(
             design = _without(design, predictor, notes)
             continue
         net = _net_columns(design, likelihood.family, notes)
-        if (
-            net is None
-            or net.is_clear
-            or (rest := _unseparated(design, likelihood.family, notes)) is None
-        ):
+        if net is None or net.is_clear:
+            break
+        if (rest := _unseparated(design, likelihood.family, notes)) is None:
             break
         design = rest
     design = dataclasses.replace(design, scale=float(likelihood.scale(design.outcome.y)))
@@ -102,11 +100,8 @@ def _perfect_predictor(design: Design, family: Family) -> PerfectPredictor | Non
 
 def _net_columns(design: Design, family: Family, notes: Notes) -> NetColumns | None:
     """None if there is one intercept for each unit, and no regressor needs to be looked at."""
-    absorber, y, wider = (
-        design.absorbed.absorber,
-        design.outcome.y,
-        _searches_regressors(design, family),
-    )
+    absorber, y = design.absorbed.absorber, design.outcome.y
+    wider = _searches_regressors(design, family)
     if not design.drops_rows or not (wider or sum(own.width for own in absorber.groupings) > 1):
         return None
     data = design.used, design.columns, design.sample.offset

@@ -72,20 +72,15 @@ class Coefficients:
         return [name for name in self.slopes if name.rpartition(":")[2] != "Intercept"]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        index = pd.Index(list(self.names), name="term")
-        table = _columns(self.values, np.diagonal(self.cov), level)
-        positive, values = (
-            np.array([name in self.positive for name in self.names], bool),
-            self.values,
-        )
+        values, table = self.values, _columns(self.values, np.diagonal(self.cov), level)
+        positive = np.array([name in self.positive for name in self.names], bool)
         with np.errstate(all="ignore"):
             factor = np.exp(table["conf_high"] / values - 1)
             logs = {"conf_low": values / factor, "conf_high": values * factor}
-        changes = {"statistic": np.nan, "p_value": np.nan, **logs}
-        table |= {name: np.where(positive, new, table[name]) for name, new in changes.items()}
-        for j in map(self.names.index, self.correlations):
-            for end in (table["conf_low"], table["conf_high"]):
-                with np.errstate(all="ignore"):
+            changes = {"statistic": np.nan, "p_value": np.nan, **logs}
+            table |= {name: np.where(positive, new, table[name]) for name, new in changes.items()}
+            for j in map(self.names.index, self.correlations):
+                for end in (table["conf_low"], table["conf_high"]):
                     reach = (end[j] - values[j]) / (1 - values[j] ** 2)
                     end[j] = np.tanh(np.arctanh(values[j]) + reach)
-        return pd.DataFrame(table, index=index)
+        return pd.DataFrame(table, index=pd.Index(list(self.names), name="term"))

@@ -54,10 +54,16 @@ def boundary_test(name: str, statistic: float, df: int = 1, variances: int = 1) 
     return HypothesisTest(name, statistic, df, pvalue, "chibar2" if df == 1 else "mixed chi2")
 
 
-def quadratic_form(gap: np.ndarray, cov: np.ndarray, scale: np.ndarray) -> tuple[float, int, bool]:
-    """gap' cov⁺ gap, the rank of `cov` once scaled, and whether it is positive semi-definite."""
+def quadratic_form(
+    gap: np.ndarray, cov: np.ndarray, scale: np.ndarray | None = None
+) -> tuple[float, int, bool]:
+    """gap' cov⁺ gap, the rank of `cov`, and whether it is positive semi-definite.
+
+    The rank is judged with each entry in units of `scale`, by default its standard error.
+    """
     if not np.isfinite(cov).all():
         return np.nan, len(gap), False
+    scale = np.sqrt(np.abs(np.diagonal(cov))) if scale is None else scale
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
     kept = np.abs(values) > 1e-11
@@ -109,7 +115,7 @@ def wald_test(
     gap, jacobian = linearize(coefficients, restriction)
     used = (jacobian != 0).any(axis=0)
     cov = jacobian[:, used] @ coefficients.cov[np.ix_(used, used)] @ jacobian[:, used].T
-    statistic, rank, _ = quadratic_form(gap, cov, np.sqrt(np.abs(np.diagonal(cov))))
+    statistic, rank, _ = quadratic_form(gap, cov)
     notes = []
     bounded = np.isin(coefficients.names, coefficients.positive)
     if used.sum() == 1 and bounded[used].all() and gap[0] == coefficients.values[used][0]:

@@ -126,32 +126,35 @@ class Predictor:
     def _estimable(self) -> Estimable:
         kept = np.isin(np.arange(self.X.shape[1]), [*np.concatenate(self.columns), *self.carried])
         kept |= self.has_cuts & (np.array(self.terms.names, object) == "Intercept")
-        return Estimable.joined(
-            [
-                Estimable.of(
-                    self.X[:, own.start : own.stop],
-                    terms.names,
-                    kept[own],
-                    self.rows.used,
-                    self.absorbed.absorber,
-                )
-                for own, terms in indices_of(self.terms).items()
-            ]
-        )
+        used, absorber = self.rows.used, self.absorbed.absorber
+        parts = [
+            Estimable.of(self.X[:, own.start : own.stop], index.names, kept[own], used, absorber)
+            for own, index in indices_of(self.terms).items()
+        ]
+        return Estimable.joined(parts)
 
     def _effect(self, rows: Rows) -> np.ndarray:
         return np.zeros(len(rows)) if self.effect_of is None else self.effect_of(rows)
 
     def _read(self, data: Any) -> Rows:
+        """The complete rows of new data, which need only the columns that the prediction uses."""
         sample, roles = self.rows.sample, self.rows.sample.roles
-        specs = tuple(term.spec for term in self.absorbed.terms if self.effect_of is not None)
-        leading, *_ = indices_of(self.terms).values()
-        by_unit = self.effect_of is not None or bool(means_in(leading.terms))
-        by_unit = any(roles.entity in spec.factors for spec in specs) if specs else by_unit
-        entity, time = roles.entity if by_unit else None, roles.time if self.timed else None
-        needed = Roles(entity, time, offset=roles.offset, exposure=roles.exposure, absorbed=specs)
-        needed = needed._replace(trials=roles.trials if self.per_trial else None)
-        needed = needed._replace(inner=None if self.effect_of is None else roles.inner)
+        has_effects = self.effect_of is not None
+        specs = tuple(term.spec for term in self.absorbed.terms if has_effects)
+        if specs:
+            by_unit = any(roles.entity in spec.factors for spec in specs)
+        else:
+            leading, *_ = indices_of(self.terms).values()
+            by_unit = has_effects or bool(means_in(leading.terms))
+        needed = Roles(
+            entity=roles.entity if by_unit else None,
+            time=roles.time if self.timed else None,
+            offset=roles.offset,
+            exposure=roles.exposure,
+            absorbed=specs,
+            trials=roles.trials if self.per_trial else None,
+            inner=roles.inner if has_effects else None,
+        )
         return sample.read(data, self.terms.variables, needed)
 
     def _row(self, inputs: Inputs, effect: np.ndarray) -> Row:

@@ -38,12 +38,9 @@ def read_stata(data: bytes, wanted: Wanted, format: Format, notes: Notes) -> pd.
         stored[name] = stored[name].map(spelled)
     cells = Cells.of(stored.rename(columns=spelled), wanted, notes)
     # A regressor stays Stata's own number, and so does a time that is a period number already.
+    numeric = {*wanted.regressors, *wanted.outcome, *wanted.numbers}
     for name, display in zip(cells.header, displays, strict=True):
-        if name in cells.frame and name not in {
-            *wanted.regressors,
-            *wanted.outcome,
-            *wanted.numbers,
-        }:
+        if name in cells.frame and name not in numeric:
             time = as_time(cells.frame[name], display, wanted.covers(name, wanted.factors))
             cells = cells._replace(frame=cells.frame.assign(**{name: time}))
     frame = read_values(cells, wanted, format, notes)

@@ -1,5 +1,6 @@
 """Turning columns of text into numbers, dates, booleans or labels."""
 
+import contextlib
 import dataclasses
 import functools
 
@@ -82,22 +83,23 @@ class _Reader:
         text = values.drop(stored.index).astype(TEXT).str.strip()
         text = text[~(text.str.fullmatch(_BLANK) | text.isin(self.format.missing or ()))]
         given = text[~text.str.fullmatch(_NO_NUMBER)]
-        if self.wanted.only_labels(str(values.name)):
-            labels = pd.concat([text, stored.astype(TEXT)]) if len(stored) else text
+        only_labels = self.wanted.only_labels(str(values.name))
+        if not only_labels and (numbers := self._numbers(given, stored)) is not None:
+            return numbers
+        labels = pd.concat([text, stored.astype(TEXT)]) if len(stored) else text
+        if only_labels:
             if (whole := _whole(labels[~labels.str.fullmatch(_NO_NUMBER)])) is not None:
                 return whole
-            try:
+            with contextlib.suppress(DataError):
                 numbers = self._numbers(given, stored)
-            except DataError:
-                numbers = None
-            # As numbers, the labels 1.1 and 1.10 would be one.
-            if numbers is None or numbers.nunique() < given.nunique():
-                return self._labels(labels)
-            return numbers
-        numbers = self._numbers(given, stored)
-        if numbers is not None:
-            return numbers
-        return self._labels(pd.concat([text, stored.astype(TEXT)]) if len(stored) else text)
+                # As numbers, the labels 1.1 and 1.10 would be one.
+                if numbers is not None and numbers.nunique() >= given.nunique():
+                    return numbers
+        return self._labels(labels)
+
+    def _present(self, text: pd.Series) -> pd.Series:
+        """The cells other than the commonest marks of a missing value, and those of `missing`."""
+        return text[~text.isin(["", ".", "NA", *(self.format.missing or ())])]
 
     def _codes(self, values: pd.Series) -> pd.Series | None:
         """Digits that would lose their meaning as floats, in a column that need not be a number."""
@@ -105,8 +107,7 @@ class _Reader:
         if not wanted.covers(name, wanted.time) or name in wanted.regressors:
             return None
         for cells in (values[:HEAD], values):  # the top alone rules out most columns
-            text = cells.astype(TEXT).str.strip()
-            text = text[~text.isin(["", ".", "NA", *(self.format.missing or ())])]
+            text = self._present(cells.astype(TEXT).str.strip())
             if not text.str.fullmatch(r"-?[0-9]+|[0-9]{1,4}\.[0-9]{1,3}").all():
                 return None
         if not text.str.contains(".", regex=False).any() and (whole := _whole(text)) is not None:
@@ -126,9 +127,8 @@ class _Reader:
         )
         if not points or text.dtype != TEXT or self.wanted.only_labels(str(text.name)):
             return None
-        text = text[~text.isin(["", ".", "NA", *(self.format.missing or ())])]
         try:
-            numbers = pd.Series(text.astype("float64[pyarrow]"), dtype=np.float64)
+            numbers = pd.Series(self._present(text).astype("float64[pyarrow]"), dtype=np.float64)
         except ValueError:
             return None
         return numbers if np.isfinite(numbers).all() else None

@@ -22,13 +22,14 @@ from jaxpanel.data.formulas import hints
 from jaxpanel.data.formulas.expression import Expression
 from jaxpanel.data.formulas.factors import Code
 from jaxpanel.data.formulas.shifts import Shift, find_shifts
-from jaxpanel.data.formulas.text import is_callers_function
+from jaxpanel.data.formulas.text import STRING, is_callers_function
 from jaxpanel.data.formulas.transforms import DUMMIES, FUNCTIONS
 from jaxpanel.errors import FormulaError, caller
 
 _ROW_ORDER = {"lag", "shift", "diff", "cumsum", "pct_change"}
-_TEXT = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_QUOTED = re.compile(rf"`(?P<name>[^`]+)`|\bQ\(\s*(?P<q>{_TEXT})\s*\)|(?P<text>{_TEXT})|[^\W\d]\w*")
+_QUOTED = re.compile(
+    rf"`(?P<name>[^`]+)`|\bQ\(\s*(?P<q>{STRING})\s*\)|(?P<text>{STRING})|[^\W\d]\w*"
+)
 _MASK = re.compile(r"_quoted_\d+_")
 
 

@@ -31,6 +31,6 @@ def parse(text: str, available: Collection[Hashable]) -> Expression:
     return grammar.parse_side(text, available)
 
 
-def quoted(name: Hashable) -> str:
-    """A column's name as a formula would write it."""
-    return f"`{name}`"
+def as_term(text: str, columns: Collection[Hashable]) -> str:
+    """An option that names one of the `columns` or spells a term, as a formula would write it."""
+    return f"`{text}`" if text in columns else text

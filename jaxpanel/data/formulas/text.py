@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 from jaxpanel.errors import caller
 
-_QUOTED = re.compile(r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+#: The pattern of a Python string in single or double quotes.
+STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_QUOTED = re.compile(rf"`[^`]*`|{STRING}")
 
 
 def blank_quotes(text: str) -> str:

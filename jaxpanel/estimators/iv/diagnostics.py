@@ -67,8 +67,7 @@ def strength_table(
     def row(j: int) -> dict[str, float]:
         alone, others = np.eye(count)[j], np.arange(count) != j
         block = cov[j::count, j::count][exog:, exog:]
-        gap, size = used[exog:, j], np.sqrt(np.diagonal(block))
-        wald, rank, _ = quadratic_form(gap, block, size)
+        wald, rank, _ = quadratic_form(used[exog:, j], block)
         statistic = classical(alone, excluded)
         figures = {
             "partial_r2": 1 / (1 + freedom / (excluded * statistic)),
@@ -150,9 +149,7 @@ def _score_test(
     variance = outer_products(scores, arrays.copies, arrays.clusters)
     if cov == "classical":
         variance = np.eye(df) * np.average(errors**2, weights=arrays.mass)
-    statistic, rank, _ = quadratic_form(
-        scores.sum(axis=0), variance, np.sqrt(np.diagonal(variance))
-    )
+    statistic, rank, _ = quadratic_form(scores.sum(axis=0), variance)
     if rank < df or arrays.copies.sum() <= df:
         return chi2_test(name, np.nan, df, ["There are too few clusters or rows for this test."])
     return chi2_test(name, statistic, df, notes)

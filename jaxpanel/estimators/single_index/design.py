@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpanel.data.columns import note_lost_columns
 from jaxpanel.data.dynamics import caution_lags
-from jaxpanel.data.formulas.parsing import quoted, split_formula
+from jaxpanel.data.formulas.parsing import as_term, split_formula
 from jaxpanel.data.formulas.terms import Terms
 from jaxpanel.data.formulas.variables import Variable, merged
 from jaxpanel.data.frame import as_frame, column_names
@@ -130,8 +130,7 @@ def _index_formula(index: Any, frame: pd.DataFrame) -> str:
         )
     if repeated := {entry for entry in entries if list(entries).count(entry) > 1}:
         raise OptionError(f"index lists {listing(sorted(repeated))} more than once.")
-    known = set(column_names(frame))
-    return " + ".join(quoted(entry) if entry in known else entry for entry in entries)
+    return " + ".join(as_term(entry, column_names(frame)) for entry in entries)
 
 
 def _repeated(sample: Sample, notes: Notes) -> np.ndarray:

@@ -171,7 +171,7 @@ def _note_identification(solution: IndexSolution, notes: Notes) -> None:
         return
     count = int(solution.criterion.spline.count) + 3
     cov = solution.joint[size : size + count, size : size + count]
-    statistic, df, _ = quadratic_form(solution.gamma[:count], cov, np.sqrt(np.diagonal(cov)))
+    statistic, df, _ = quadratic_form(solution.gamma[:count], cov)
     degrees = np.degrees(np.sqrt(np.trace(solution.joint[width:size, width:size])))
     if special.chdtrc(df + turns, statistic) > _FLAT_LEVEL:
         notes.caution(

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import note_collinear
+from jaxpanel.data.columns import adds_rank, note_collinear
 from jaxpanel.data.design import REGRESSORS, Design
-from jaxpanel.data.formulas.parsing import quoted, split_formula
+from jaxpanel.data.formulas.parsing import as_term, split_formula
 from jaxpanel.data.frame import as_frame, column_names
 from jaxpanel.data.mundlak import with_means
 from jaxpanel.data.outcome import read_outcome
@@ -35,7 +35,6 @@ from jaxpanel.estimators.varying.knots import MAX_KNOTS, PLACEMENTS, check_size,
 from jaxpanel.estimators.varying.placement import Placer, Wish, Wishes, read_wishes
 from jaxpanel.estimators.varying.result import VaryingCoefficientResult
 from jaxpanel.families import Logit, Probit
-from jaxpanel.numerics.linalg import whitening
 from jaxpanel.numerics.status import Status
 
 _LINKS = {"logit": Logit(), "probit": Probit()}
@@ -161,7 +160,7 @@ def _read_problem(
 def _term(option: str, name: Any, frame: pd.DataFrame) -> str:
     if not isinstance(name, str) or not name.strip():
         raise OptionError(f"{option} takes the names of columns, not a {type(name).__name__}.")
-    return quoted(name) if name in column_names(frame) else name
+    return as_term(name, column_names(frame))
 
 
 def _check_parts(sample: Sample, index: str) -> None:
@@ -172,11 +171,11 @@ def _check_parts(sample: Sample, index: str) -> None:
         raise DataError(f"The index must be one number, but {index} gives {listing(terms.names)}.")
     if np.ptp(u) == 0:
         raise DataError(f"The index {index} does not vary: it is {u[0, 0]:g} in every row used.")
-    varying = sample.matrices[VARYING]
-    for j in np.flatnonzero(np.diagonal(whitening([varying.T], len(varying))) == 0).tolist():
+    if not (kept := adds_rank(sample.matrices[VARYING].T)).all():
         raise DataError(
-            f"{sample.terms[VARYING].names[j]} is constant, or collinear with the varying columns "
-            "before it, so its curve is not identified. Leave it out of varying=."
+            f"{sample.terms[VARYING].names[int(kept.argmin())]} is constant, or collinear with "
+            "the varying columns before it, so its curve is not identified. Leave it out of "
+            "varying=."
         )
 
 

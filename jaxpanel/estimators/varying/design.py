@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.columns import adds_rank
 from jaxpanel.data.design import REGRESSORS, Design
 from jaxpanel.data.formulas.terms import Terms
 from jaxpanel.data.formulas.variables import Variable, merged
 from jaxpanel.data.mundlak import WithMeans
 from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, listing
-from jaxpanel.numerics.linalg import whitening
 from jaxpanel.numerics.splines import piecewise_slopes, spline_basis
 
 #: The parts of a sample that hold the index, and the columns whose coefficients vary with it.
@@ -146,8 +146,7 @@ def with_splines(design: Design, splines: Splines) -> Design:
     if isinstance(design.terms, WithMeans):
         terms = dataclasses.replace(design.terms, terms=new)
     kept = np.concatenate([np.ones(new.width, bool), design.kept[old.width :]])
-    columns = X.T[kept] if design.used.all() else X.T[kept][:, design.used]
-    kept[kept] = np.diagonal(whitening([columns], columns.shape[1])) != 0
+    kept[kept] = adds_rank(X.T[kept] if design.used.all() else X.T[kept][:, design.used])
     sample = sample.with_part(REGRESSORS, terms, X)
     moved = new.width - old.width
     predictors = [p._replace(columns=[j + moved for j in p.columns]) for p in design.predictors]

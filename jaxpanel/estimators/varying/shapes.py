@@ -73,7 +73,7 @@ def _wald_test(
     terms = curve_terms(design)
     contrasts, own = _departures(terms.splines[curve], degree), terms.columns(curve)
     cov = contrasts @ cov[own, own] @ contrasts.T
-    statistic, rank, _ = quadratic_form(contrasts @ params[own], cov, np.sqrt(abs(np.diag(cov))))
+    statistic, rank, _ = quadratic_form(contrasts @ params[own], cov)
     if not converged or rank < len(contrasts):
         notes.caution("There are too few clusters for this test." if converged else _NO_FIT)
         statistic = np.nan
