@@ -31,6 +31,15 @@ class _Case(NamedTuple):
     outcomes: Distribution
 
     @property
+    def total(self) -> float:
+        return float(self.outcomes.mass.sum())
+
+    @property
+    def normalized(self) -> Distribution:
+        """The outcomes with a total of one, so that a wrong constant fails only its own check."""
+        return Distribution(self.outcomes.y, self.outcomes.mass / self.total)
+
+    @property
     def names(self) -> list[str]:
         return ["eta", *entries(density.parameters_of(self.family))]
 
@@ -103,8 +112,8 @@ def check_family(
         space, cases = _best_space(family, spaces, thetas)
         cases = [case for case in cases if space.resolves(case.outcomes)] or cases
         skipped = len(thetas) - len(cases)
-        findings = [Finding("total probability", c.place, _total(c), 1.0, tolerance) for c in cases]
-        cases = [case for case in cases if 0 < _total(case) < math.inf]
+        findings = [Finding("total probability", c.place, c.total, 1.0, tolerance) for c in cases]
+        cases = [case for case in cases if 0 < case.total < math.inf]
         for seed, case in enumerate(cases):
             findings += _score_identities(case, tolerance)
             if overrides(family, "mean"):
@@ -188,19 +197,18 @@ def _best_space(
     def distance(space: Space) -> float:
         ends = [case(space, theta) for theta in (thetas[0], thetas[-1])]
         # Mass that floats cannot reach is not missing.
-        totals = [_total(c) if space.resolves(c.outcomes) else max(_total(c), 1.0) for c in ends]
+        totals = [c.total if space.resolves(c.outcomes) else max(c.total, 1.0) for c in ends]
         return max(np.abs(np.log(totals)).max(), 1e-9)  # Rounding must not decide a tie.
 
     space = spaces[0] if len(spaces) == 1 else min(spaces, key=distance)
     return space, [case(space, theta) for theta in thetas]
 
 
-def _total(case: _Case) -> float:
-    return float(case.outcomes.mass.sum())
+
 
 
 def _score_identities(case: _Case, tolerance: float) -> Iterator[Finding]:
-    y, mass = case.outcomes.y, case.outcomes.mass / _total(case)
+    y, mass = case.normalized
     _, scores, hessians = density.expansions(case.family, y, case.theta)
     means, outer = mass @ scores, (mass * scores.T) @ scores
     information = -np.tensordot(mass, hessians, 1)
@@ -216,14 +224,14 @@ def _score_identities(case: _Case, tolerance: float) -> Iterator[Finding]:
 
 
 def _mean(case: _Case, tolerance: float) -> Finding:
-    y, mass = case.outcomes.y, case.outcomes.mass / _total(case)
+    y, mass = case.normalized
     claimed, allowed = density.mean(case.family, case.theta), tolerance * (mass @ np.abs(y) + 1e-8)
     return Finding("mean", case.place, claimed, mass @ y, allowed)
 
 
 def _sampler(case: _Case, seed: int) -> Iterator[Finding]:
     """Compares smoothed distribution functions, within Bernstein's bound on the sampling error."""
-    y, mass = case.outcomes.y, case.outcomes.mass / _total(case)
+    y, mass = case.normalized
     draws = density.draws(case.family, case.theta, seed)
     cuts = np.unique(case.outcomes.quantiles([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98]))
     width = np.ptp(cuts) / 8 or 0.5

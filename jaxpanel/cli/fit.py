@@ -79,8 +79,7 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
     groups |= {part for name in columns("cluster") for part in factors_of(name, ())}
     groups |= set(grouping_factors(bars)[0] if bars else ())
     groups |= set(map(tidy_name, getattr(args, "cluster", ())))
-    index = keywords.get("index", [])
-    terms = [*([index] if isinstance(index, str) else index), *keywords.get("varying", [])]
+    terms = [*listed(keywords.get("index")), *listed(keywords.get("varying"))]
     regressors, factors = names_in(" + ".join([right, *terms, *columns("inflate", "hurdle")]))
     return Wanted(
         outcome=set().union(*names_in(left)),

@@ -5,18 +5,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import math
 
 _MOST_LABELS = 25
 
 
-def axes(ax: Any = None, height: float = 3.6) -> Any:
-    """`ax`, or new axes in the house style."""
-    if ax is None:
-        import matplotlib.pyplot as plt
+def panels(count: int, across: int, size: tuple[float, float], **options: Any) -> np.ndarray:
+    """`count` axes in rows of `across`, on a new figure. `options` go to `pyplot.subplots`."""
+    import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(figsize=(6, height), layout="constrained")
+    shape = math.ceil(count / across), across
+    _, grid = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained", **options)
+    for ax in grid.flat[:count]:
         ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    for ax in grid.flat[count:]:
+        ax.remove()
+    return grid.ravel()[:count]
+
+
+def axes(ax: Any = None, height: float = 3.6) -> Any:
+    """`ax`, or the axes of a new figure."""
+    return panels(1, 1, (6, height))[0] if ax is None else ax
 
 
 def literal(text: Any) -> str:
@@ -60,14 +69,8 @@ def plot_caterpillars(tables: Mapping[str, pd.DataFrame], label: str, ax: Any = 
     Returns the axes, or an array of them if there are several frames.
     """
     if ax is None and len(tables) > 1:
-        import matplotlib.pyplot as plt
-
         across = min(len(tables), 3)
-        down = -(-len(tables) // across)
-        figure = plt.figure(figsize=(3.4 * across, 3.6 * down), layout="constrained")
-        ax = np.array([figure.add_subplot(down, across, j + 1) for j in range(len(tables))])
-        for own in ax:
-            own.spines[["top", "right"]].set_visible(False)
+        ax = panels(len(tables), across, (3.4 * across, 3.6 * math.ceil(len(tables) / across)))
     ax = axes(ax)
     for own, (title, table) in zip(np.ravel(ax), tables.items(), strict=True):
         table = table.dropna(subset="estimate").sort_values("estimate")

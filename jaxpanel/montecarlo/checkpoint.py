@@ -116,7 +116,7 @@ class Checkpoint:
                 return f"a replication run again{where} gives other {field} for {name!r}"
         return ""
 
-    def settle(self, difference: str, finished: bool) -> None:
+    def refuse_or_warn(self, difference: str, finished: bool) -> None:
         """Refuse a study that did not repeat itself, unless a correction may be the cause."""
         cause = f"{difference}, so the simulator or the estimator has changed"
         if not self.outdated:

@@ -18,7 +18,7 @@ def study_notes(samples: Sequence[Replications]) -> tuple[str, ...]:
         own = [sample for sample in samples if sample.estimator == name]
         reasons = sum((Counter(sample.failures()) for sample in own), Counter[str]())
         why = ", ".join(f"{count:,} {reason}" for reason, count in reasons.most_common())
-        failed = [int((~sample.converged).sum()) for sample in own]
+        failed = [sample.failed for sample in own]
         _report(notes, own, failed, f"failed ({why}). The statistics leave them out.")
         _report(
             notes,

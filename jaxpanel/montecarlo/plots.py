@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpanel.errors import OptionError
 from jaxpanel.montecarlo.replications import Replications
+from jaxpanel.inference.plots import panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,23 +18,17 @@ _PANELS_ACROSS = 3
 
 
 def distributions(samples: Sequence[Replications], parameter: str) -> "Figure":
-    import matplotlib.pyplot as plt
-
     cells, styles = _by_cell(samples, parameter), _styles(samples)
     across = min(len(cells), _PANELS_ACROSS)
     down = math.ceil(len(cells) / across)
-    size = (1.5 + 3.2 * across, 0.6 + 2.6 * down)
-    figure, panels = plt.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
+    grid = panels(len(cells), across, (1.5 + 3.2 * across, 0.6 + 2.6 * down))
     handles: dict[str, Any] = {}
-    for axes, (title, members) in zip(panels.flat, cells.items(), strict=False):
+    for axes, (title, members) in zip(grid, cells.items(), strict=True):
         handles |= _histograms(axes, members, parameter, styles)
         axes.set_title(title, parse_math=False, fontsize="medium")
         axes.set_xlabel(f"estimate of {parameter}", parse_math=False)
-    for axes in panels.flat[len(cells) :]:
-        axes.remove()
-    panels[0, 0].set_ylabel("density")
-    _legend(figure, handles)
-    return figure
+    grid[0].set_ylabel("density")
+    return _with_legend(grid[0].figure, handles)
 
 
 def coverage(samples: Sequence[Replications], parameter: str, level: float) -> "Figure":
@@ -41,7 +36,7 @@ def coverage(samples: Sequence[Replications], parameter: str, level: float) -> "
 
     cells, styles = _by_cell(samples, parameter), _styles(samples)
     height = 1.4 + len(cells) * (0.2 + 0.15 * len(styles))
-    figure, axes = plt.subplots(figsize=(6.4, height), layout="constrained")
+    (axes,) = panels(1, 1, (6.4, height))
     handles = {}
     for place, members in enumerate(cells.values()):
         for sample in members:
@@ -58,7 +53,7 @@ def coverage(samples: Sequence[Replications], parameter: str, level: float) -> "
                 linestyle="none",
             )
     if not handles:
-        plt.close(figure)
+        plt.close(axes.figure)
         raise OptionError(
             f"There is no coverage to plot for {parameter!r}: it needs a true value, and a "
             "converged estimate with cov or conf_int."
@@ -67,9 +62,7 @@ def coverage(samples: Sequence[Replications], parameter: str, level: float) -> "
     axes.set_yticks(range(len(cells)), list(cells), parse_math=False)
     axes.set_ylim(len(cells) - 0.5, -0.5)
     axes.set_xlabel(f"coverage of {parameter}", parse_math=False)
-    axes.spines[["top", "right"]].set_visible(False)
-    _legend(figure, handles)
-    return figure
+    return _with_legend(axes.figure, handles)
 
 
 def _histograms(
@@ -92,7 +85,6 @@ def _histograms(
     if hidden:
         place = {"transform": axes.transAxes, "ha": "right", "va": "top", "fontsize": "small"}
         axes.text(0.99, 0.99, f"{hidden:,} far out not shown", **place)
-    axes.spines[["top", "right"]].set_visible(False)
     return dict(sorted(handles.items(), key=lambda item: styles.get(item[0], len(styles))))
 
 
@@ -120,9 +112,10 @@ def _styles(samples: Sequence[Replications]) -> dict[str, int]:
     return {name: j for j, name in enumerate(dict.fromkeys(s.estimator for s in samples))}
 
 
-def _legend(figure: "Figure", handles: Mapping[str, Any]) -> None:
+def _with_legend(figure: "Figure", handles: Mapping[str, Any]) -> "Figure":
     # Labels go in afterwards, or matplotlib would drop one that begins with an underscore.
     blanks = [" "] * len(handles)
     legend = figure.legend(list(handles.values()), blanks, loc="outside right upper", frameon=False)
     for text, name in zip(legend.get_texts(), handles, strict=True):
         text.set(text=name, parse_math=False)
+    return figure

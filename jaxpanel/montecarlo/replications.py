@@ -54,6 +54,10 @@ class Replications:
         return self.status == Status.CONVERGED
 
     @property
+    def failed(self) -> int:
+        return int((~self.converged).sum())
+
+    @property
     def inaccurate(self) -> np.ndarray:
         return self.converged & (np.abs(self.fields["integration_error"]) > INTEGRATION_TOLERANCE)
 
@@ -114,16 +118,14 @@ class Replications:
         intervals = self.intervals(column, level)[used]
         estimates, std_errors = (self.fields[f][used, column] for f in ("params", "std_errors"))
         measured = statistics.performance(estimates, std_errors, intervals, truth, null)
-        return {
-            "truth": truth,
-            **{name: value for name, (value, _) in measured.items()},
-            "reps": len(used),
-            "used": int(used.sum()),
-            "failed": int((~self.converged).sum()),
-            "inaccurate": int(self.inaccurate.sum()),
-            "no_interval": int(np.isnan(intervals).any(axis=1).sum()),
-            **{f"{name}_mcse": mcse for name, (_, mcse) in measured.items()},
-        }
+        return {"truth": truth} | _row(
+            measured,
+            reps=len(used),
+            used=int(used.sum()),
+            failed=self.failed,
+            inaccurate=int(self.inaccurate.sum()),
+            no_interval=int(np.isnan(intervals).any(axis=1).sum()),
+        )
 
     def extra_summary(self, name: str, extra: np.ndarray, level: float) -> dict[str, float]:
         """An extra statistic's row of its summary."""
@@ -135,9 +137,10 @@ class Replications:
             "median": statistics.median(values),
             "rejection": statistics.rate(tested < round(1 - level, 12)),
         }
-        return {
-            **{name: value for name, (value, _) in measured.items()},
-            "used": len(values),
-            "failed": int((~self.converged).sum()),
-            **{f"{name}_mcse": mcse for name, (_, mcse) in measured.items()},
-        }
+        return _row(measured, used=len(values), failed=self.failed)
+
+
+def _row(measured: Mapping[str, statistics.Measured], **counts: int) -> dict[str, float]:
+    """The statistics, then the `counts`, then the statistics' Monte Carlo standard errors."""
+    values = {name: value for name, (value, _) in measured.items()}
+    return {**values, **counts, **{f"{name}_mcse": mcse for name, (_, mcse) in measured.items()}}

@@ -105,9 +105,7 @@ class Study(Strict, Printable):
 
     def failures(self) -> pd.DataFrame:
         """For each cell and estimator, the number that `failed`, and a column for each reason."""
-        rows = {
-            s.label: {"failed": sum(s.failures().values()), **s.failures()} for s in self._samples
-        }
+        rows = {s.label: {"failed": s.failed, **s.failures()} for s in self._samples}
         return frames.indexed(rows, [*self._dimensions, "estimator"]).fillna(0).astype(int)
 
     def tidy(self, *, level: float = _LEVEL) -> pd.DataFrame:

@@ -69,10 +69,9 @@ def resume(ledgers: Sequence[Ledger], checkpoint: Checkpoint, workers: Workers) 
         wanted[index] = reps[rows_to_replay(records)]
     for index, replayed, fresh in run_batches(workers, wanted, max(map(len, wanted))):
         reps, records = evidence.pop(index)
-        if difference := checkpoint.difference(
-            index, records, np.searchsorted(reps, replayed), fresh
-        ):
-            checkpoint.settle(difference, all(ledger.complete for ledger in ledgers))
+        rows = np.searchsorted(reps, replayed)
+        if difference := checkpoint.difference(index, records, rows, fresh):
+            checkpoint.refuse_or_warn(difference, all(ledger.complete for ledger in ledgers))
         if ledgers[index].complete:
             workers.release(index)
 

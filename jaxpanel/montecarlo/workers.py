@@ -35,7 +35,7 @@ class Workers(Protocol):
         """Stop, without waiting for the batches that are running."""
 
 
-class _Seats:
+class _Dispatcher:
     """Gives each batch to the device that has had the fewest replications."""
 
     def __init__(self, devices: Sequence[Any]) -> None:
@@ -57,7 +57,7 @@ class Threads:
         devices = local_devices()
         # An accelerator's second thread prepares a batch while the first one's runs.
         usual = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-        self._count, self._seats = count or usual, _Seats(devices)
+        self._count, self._dispatcher = count or usual, _Dispatcher(devices)
         self._programs = {j: Program(experiment, cell, width) for j, cell in enumerate(cells)}
         self._pool = ThreadPoolExecutor(self._count, "jaxpanel")
 
@@ -65,10 +65,10 @@ class Threads:
         return self._count
 
     def devices(self) -> int:
-        return len(self._seats.devices)
+        return len(self._dispatcher.devices)
 
     def submit(self, cell: int, reps: np.ndarray) -> Future[Batch]:
-        return self._pool.submit(self._seats.run, self._programs[cell], reps)
+        return self._pool.submit(self._dispatcher.run, self._programs[cell], reps)
 
     def release(self, cell: int) -> None:
         self._programs.pop(cell, None)
@@ -133,11 +133,11 @@ _WORKER_LOCK = threading.Lock()
 def _replicate(token: str, study: bytes, cell: int, reps: np.ndarray) -> Batch:
     """A Dask task: one batch, on a program that the worker's threads share."""
     with _WORKER_LOCK:
-        slot, seats = _worker_slot(token, cell), _worker_seats()
+        slot, dispatcher = _worker_slot(token, cell), _worker_dispatcher()
         if not slot:
             experiment, cells, width = pickle.loads(study)
             slot.append(Program(experiment, cells[cell], width))
-    return seats.run(slot[0], reps)
+    return dispatcher.run(slot[0], reps)
 
 
 @functools.lru_cache(maxsize=8)
@@ -146,5 +146,5 @@ def _worker_slot(token: str, cell: int) -> list[Program]:
 
 
 @functools.cache
-def _worker_seats() -> _Seats:
-    return _Seats(local_devices())
+def _worker_dispatcher() -> _Dispatcher:
+    return _Dispatcher(local_devices())

@@ -55,7 +55,4 @@ def replicate(name: str, reps: int | None = None, **options: Any) -> Replication
     return study.replicate(reps, **options)
 
 
-def _tally(reps: int, used: pd.Series) -> str:
-    """The note on failures, from how many of its `reps` replications each kind of fit `used`."""
-    fits = reps * len(used)
-    return f"{reps:,} replications; {fits - used.sum():,} of {fits:,} fits failed and are left out."
+

@@ -12,7 +12,8 @@ import pandas as pd
 import jaxpanel as jp
 from jaxpanel.numerics import special
 from jaxpanel.simulators import Simulator
-from jaxpanel.studies import Replication, _tally
+from jaxpanel.studies import Replication
+from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
 
 PROBIT = jp.families.Probit()
 #: That of the sum of the two effects, at the simulator's defaults.
@@ -55,10 +56,9 @@ class TwoWayStudy:
             variance=variance,
         )
         effects = margins.params[:, :1] + (variance == "sample") * (self.effect - sample[1])
-        params = jnp.hstack([slopes.params[:, :2], effects]).ravel()
-        errors = jnp.hstack([slopes.std_errors[:, :2], margins.std_errors[:, :1]]).ravel()
-        usable = jnp.repeat(slopes.converged, len(_QUANTITIES))
-        return jp.Estimate(params, jnp.diag(errors**2), identified=usable)
+        params = jnp.hstack([slopes.params[:, :2], effects])
+        std_errors = jnp.hstack([slopes.std_errors[:, :2], margins.std_errors[:, :1]])
+        return stacked_estimate(params, std_errors, slopes.converged)
 
     def run(self, reps: int | None, **options: Any) -> Replication:
         names, slopes = zip(*list(self.simulate.coefficients().items())[:2], strict=True)
@@ -70,20 +70,16 @@ class TwoWayStudy:
         study = jp.monte_carlo(
             self.draw, kinds, truth, reps=500 if reps is None else reps, **options
         )
-        summary = study.summary()
-        summary = summary.assign(**{"bias, %": 100 * summary["bias"] / summary["truth"]})
+        summary = with_relative_bias(study.summary())
 
         def table(quantity: str, kind: str = "population") -> pd.DataFrame:
             rows = summary.loc[[(kind, f"{method} {quantity}") for method in self.methods]]
             return rows.set_axis(pd.Index(list(self.methods), name="estimator"))
 
-        shown = ["bias, %", "sd", "coverage"]
-        both = {name: table(own)[shown] for name, own in zip(names, _QUANTITIES, strict=False)}
-        effect = table("effect")[shown].assign(
-            **{"in the sample": table("effect", "sample")["coverage"]}
-        )
+        first, second, effect = (table(quantity)[BIAS_COLUMNS] for quantity in _QUANTITIES)
+        effect = effect.assign(**{"in the sample": table("effect", "sample")["coverage"]})
         tables = {
-            "Coefficients": pd.concat(both, axis=1),
+            "Coefficients": pd.concat([first, second], axis=1, keys=names),
             f"The average partial effect of {names[0]}": effect,
         }
-        return Replication(tables, (_NOTE, _tally(study.reps, table("first")["used"])))
+        return Replication(tables, (_NOTE, failure_note(study.reps, table("first")["used"])))

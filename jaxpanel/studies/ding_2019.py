@@ -18,6 +18,7 @@ from scipy import special
 import jaxpanel as jp
 from jaxpanel.errors import strict
 from jaxpanel.studies import Replication
+from jaxpanel.estimators.empirical_likelihood.profile import ratio_cutoff
 
 #: A design, the correlation of its errors, and the number of units.
 Case = tuple[str, str, int]
@@ -193,9 +194,7 @@ def run(cases: Sequence[Case], reps: int, *, model: Any, **options: Any) -> pd.D
     units = index.get_level_values("N").to_numpy()
     for name, statistics in values.items():
         df = 1 if "_" in name else len(labels) - 1
-        f_cutoff = df * (units - 1) / (units - df) * special.fdtri(df, units - df, 0.95)
-        cutoff = f_cutoff if name.startswith("adjusted") else special.chdtri(df, 0.05)
-        frame[name] = statistics[:, 0] <= cutoff
+        frame[name] = statistics[:, 0] <= ratio_cutoff(0.95, units, name.startswith("adjusted"), df)
     return frame.sort_index(kind="stable")
 
 

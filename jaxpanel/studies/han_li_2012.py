@@ -18,7 +18,8 @@ from scipy import special
 
 import jaxpanel as jp
 from jaxpanel.errors import strict
-from jaxpanel.studies import Replication, _tally
+from jaxpanel.studies import Replication
+from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
 
 FAMILIES = {"logit": jp.families.Logit(), "probit": jp.families.Probit()}
 SLOPES = {"logit": (1.0, -0.5), "probit": (0.5, -0.5)}
@@ -79,10 +80,9 @@ def estimate(sample: Draw) -> jp.Estimate:
         model.estimate_with_margins, binary=[1], corrections=list(METHODS.values())
     )
     slopes, margins = jax.lax.map(fit, sample.panels)
-    params = jnp.concatenate([slopes.params, margins.params], axis=-1).ravel()
-    errors = jnp.concatenate([slopes.std_errors, margins.std_errors], axis=-1).ravel()
-    usable = jnp.repeat(slopes.converged.ravel(), len(QUANTITIES))
-    return jp.Estimate(params, jnp.diag(errors**2), identified=usable)
+    params = jnp.concatenate([slopes.params, margins.params], axis=-1)
+    std_errors = jnp.concatenate([slopes.std_errors, margins.std_errors], axis=-1)
+    return stacked_estimate(params, std_errors, slopes.converged)
 
 
 def true_values(link: str, T: int) -> dict[str, float]:
@@ -123,20 +123,17 @@ def replicate(
         checkpoint=checkpoint,
         progress=progress,
     )
-    summary = study.summary()
-    summary = summary.assign(**{"bias, %": 100 * summary["bias"] / summary["truth"]})
+    summary = with_relative_bias(study.summary())
     keys = list(itertools.product(FAMILIES, SIZES, LENGTHS, METHODS))
     index = pd.MultiIndex.from_tuples(keys, names=["link", "N", "T", "estimator"])
 
-    def table(quantity: str, columns: Sequence[str]) -> pd.DataFrame:
+    def table(quantity: str) -> pd.DataFrame:
         rows = [(link, N, "fixed", str((T, name, quantity))) for link, N, T, name in keys]
-        return summary.loc[rows, list(columns)].set_axis(index)
+        return summary.loc[rows].set_axis(index)
 
-    shown = ("bias, %", "sd", "coverage")
-    slope = table("beta1", [*shown, "used"])
-    tally = _tally(study.reps, slope.pop("used"))
+    slope, effects = table("beta1"), {name: table(name)[BIAS_COLUMNS] for name in ("x", "d")}
     tables = {
-        "The coefficient of x": slope,
-        "Average partial effects": pd.concat({q: table(q, shown) for q in ("x", "d")}, axis=1),
+        "The coefficient of x": slope[BIAS_COLUMNS],
+        "Average partial effects": pd.concat(effects, axis=1),
     }
-    return Replication(tables, (*NOTES, tally))
+    return Replication(tables, (*NOTES, failure_note(study.reps, slope["used"])))

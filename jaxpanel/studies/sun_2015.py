@@ -17,7 +17,9 @@ import pandas as pd
 
 import jaxpanel as jp
 from jaxpanel.errors import strict
-from jaxpanel.studies import Replication, _tally
+from jaxpanel.studies import Replication
+from jaxpanel.inference.plots import panels
+from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
 
 FAMILIES = {"logit": jp.families.Logit(), "probit": jp.families.Probit()}
 GROUPS = (50, 100)
@@ -102,10 +104,10 @@ def estimate(link: str, criterion: str, samples: Draw) -> jp.Estimate:
     }
     # A sigma_u of zero has no interval. Its coverage is not shown, so that needs no warning.
     std_errors = jnp.where(fits.params == 0, 0.0, fits.std_errors)
-    return jp.Estimate(
-        fits.params[:, reported].ravel(),
-        jnp.diag(std_errors[:, reported].ravel() ** 2),
-        identified=jnp.repeat(fits.converged, len(TRUTH)),
+    return stacked_estimate(
+        fits.params[:, reported],
+        std_errors[:, reported],
+        fits.converged,
         extras={
             name: jnp.where(fits.converged, values.T, jnp.nan).T.ravel()
             for name, values in extras.items()
@@ -136,16 +138,17 @@ def replicate(
             ours = {name: summary.loc[criterion, f"{name} {groups}"] for name in TRUTH}
             found = functools.partial(_extra, extras[extras["estimator"] == criterion], size)
             cell = link, groups, criterion.upper()
-            slopes[cell] = _slopes(ours, PUBLISHED[link, groups] if criterion == "gcv" else None)
-            others[cell] = _others(ours["sigma_u"], found)
+            others[cell] = _others(ours.pop("sigma_u"), found)
+            published = PUBLISHED[link, groups] if criterion == "gcv" else None
+            slopes[cell] = beside_published(ours, published)
             curves[cell] = found("curves").reshape(-1, len(CURVES), len(GRID))
             used.append(int(ours["beta1"]["used"]))
     tables = {
         title: pd.DataFrame.from_dict(rows, orient="index").rename_axis(["link", "groups", "knots"])
         for title, rows in ((SLOPES_TITLE, slopes), (CURVES_TITLE, others))
     }
-    tally = _tally(study.reps, pd.Series(used))
-    return Replication(tables, (*NOTES, tally), functools.partial(_plot, curves))
+    notes = (*NOTES, failure_note(study.reps, used))
+    return Replication(tables, notes, functools.partial(_plot, curves))
 
 
 def _extra(extras: pd.DataFrame, size: int, name: str) -> np.ndarray:
@@ -154,12 +157,7 @@ def _extra(extras: pd.DataFrame, size: int, name: str) -> np.ndarray:
     return values.reshape(len(values), len(GROUPS), -1)[:, size]
 
 
-def _slopes(ours: dict[str, pd.Series], published: tuple[float, ...] | None) -> dict[Any, float]:
-    row, figures = {}, np.reshape(published or [np.nan] * 4, (2, 2))
-    for name, (mean, sd) in zip(("beta1", "beta2"), figures, strict=True):
-        row[name, "published"], row[name, "published sd"] = mean, sd
-        row |= {(name, column): ours[name][column] for column in ("mean", "sd", "coverage")}
-    return row
+
 
 
 def _others(sigma: pd.Series, found: Callable[[str], np.ndarray]) -> dict[Any, float]:
@@ -174,11 +172,7 @@ def _others(sigma: pd.Series, found: Callable[[str], np.ndarray]) -> dict[Any, f
 
 def _plot(curves: dict[tuple[str, int, str], np.ndarray]) -> Any:
     """The true curves, with the median and the middle 90% of the estimates under GCV."""
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(
-        2, 2, figsize=(8, 6), sharex=True, sharey="col", layout="constrained"
-    )
+    axes = panels(4, 2, (8, 6), sharex=True, sharey="col").reshape(2, 2)
     for (row, link), (column, name) in itertools.product(enumerate(FAMILIES), enumerate(CURVES)):
         ax = axes[row, column]
         for groups in GROUPS:
@@ -188,7 +182,7 @@ def _plot(curves: dict[tuple[str, int, str], np.ndarray]) -> Any:
             ax.fill_between(GRID, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
         ax.plot(GRID, true_curves(GRID)[column], "k--", label="truth")
         ax.set(title=f"{link}: {name}(u)", xlabel="u" if row else "")
-        ax.spines[["top", "right"]].set_visible(False)
     axes[0, 0].legend(frameon=False)
+    figure = axes[0, 0].figure
     figure.suptitle("Median and middle 90% of the estimates, with knots by GCV")
     return figure

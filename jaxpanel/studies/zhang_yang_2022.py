@@ -15,7 +15,8 @@ import pandas as pd
 
 import jaxpanel as jp
 from jaxpanel.errors import strict
-from jaxpanel.studies import Replication, _tally
+from jaxpanel.studies import Replication
+from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
 
 TITLES = {
     1: "Table 1. Normal errors",
@@ -124,9 +125,7 @@ def estimate(method: Any, samples: Draw) -> jp.Estimate:
         lambda data: jp.IV(method).estimate(*data[:4], mask=data[4]),
         [array.reshape(-1, *array.shape[2:]) for array in stacked],
     )
-    variances = jnp.diag(fits.std_errors[:, 1:].ravel() ** 2)
-    usable = jnp.repeat(fits.converged, len(TRUTH))
-    return jp.Estimate(fits.params[:, 1:].ravel(), variances, identified=usable)
+    return stacked_estimate(fits.params[:, 1:], fits.std_errors[:, 1:], fits.converged)
 
 
 @strict
@@ -148,19 +147,16 @@ def replicate(
     rows: dict[int, dict[Any, Any]] = {table: {} for table in TITLES}
     for (table, n), (protocol, prefix), method in itertools.product(CELLS, VARIANTS, LOSSES):
         name = prefix + LOSSES[method]
-        shown = protocol == "paper" and n == 100
-        published = np.reshape(PUBLISHED[table, name] if shown else [np.nan] * 4, (2, 2))
-        row = rows[table][n, protocol, name] = {}
-        for slope, (mean, sd) in zip(TRUTH, published, strict=True):
-            ours = summary.loc[method, str(((table, n), (protocol, prefix), slope))]
-            row[slope, "published"], row[slope, "published sd"] = mean, sd
-            row[slope, "mean"], row[slope, "sd"] = ours["mean"], ours["sd"]
-            row[slope, "coverage"] = ours["coverage"] if protocol == "defaults" else np.nan
+        ours = {s: summary.loc[method, str(((table, n), (protocol, prefix), s))] for s in TRUTH}
+        published = PUBLISHED[table, name] if protocol == "paper" and n == 100 else None
+        row = rows[table][n, protocol, name] = beside_published(ours, published)
+        if protocol == "paper":
+            row |= {(slope, "coverage"): np.nan for slope in TRUTH}
     tables = {
         title: pd.DataFrame.from_dict(rows[table], orient="index").rename_axis(
             ["n", "protocol", "estimator"]
         )
         for table, title in TITLES.items()
     }
-    tally = _tally(study.reps, summary["used"].iloc[:: len(TRUTH)])
-    return Replication(tables, (*NOTES, tally))
+    used = summary["used"].iloc[:: len(TRUTH)]
+    return Replication(tables, (*NOTES, failure_note(study.reps, used)))

@@ -111,9 +111,13 @@ def minimize(
     return while_loop(xp, lambda state: state[0] != _DONE, advance, state)[1]
 
 
-def ratio_cutoff(level: float, count: Array, adjusted: bool) -> np.ndarray:
-    """The critical value for one restriction on `count` observations: F if `adjusted`, else χ²."""
+def ratio_cutoff(level: float, count: Array, adjusted: bool, df: int = 1) -> np.ndarray:
+    """The critical value for `df` restrictions on `count` observations.
+
+    It is that of Hotelling's T², a scaled F, for the `adjusted` statistic, and else that of χ².
+    """
     check_level(level)
     if adjusted:
-        return special.fdtri(1, np.maximum(count - 1, 1), level)
-    return np.full(np.shape(count), special.chdtri(1, 1 - level))
+        left = np.maximum(count - df, 1)
+        return df * (left + df - 1) / left * special.fdtri(df, left, level)
+    return np.full(np.shape(count), special.chdtri(df, 1 - level))

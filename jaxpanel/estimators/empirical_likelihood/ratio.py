@@ -15,6 +15,8 @@ from jaxpanel.estimators.empirical_likelihood.profile import METHODS, IntervalMe
 from jaxpanel.inference.coefficients import Coefficients
 from jaxpanel.inference.hypothesis import HypothesisTest, chi2_test, linearize
 from jaxpanel.inference.result import Result
+from jaxpanel.inference.summary import Fact
+from jaxpanel.numerics.status import Status
 
 Hypothesis = Mapping[str, float] | str | Sequence[str]
 
@@ -50,10 +52,13 @@ class RatioResult(Result):
 
     Attributes
     ----------
+    nmoments : int
+        The number of moments used, not counting redundant ones.
     overidentification : HypothesisTest or None
         The ratio test of the surplus moments, if there are any.
     """
 
+    nmoments: int
     overidentification: HypothesisTest | None
     _ratios: Ratios
     _method: IntervalMethod
@@ -174,13 +179,18 @@ class RatioResult(Result):
             )
         return np.where(self.std_errors.notna().to_numpy()[:, None], ends, np.nan)
 
+    def _sample_facts(self) -> list[Fact]:
+        return [*super()._sample_facts(), ("Number of moments", f"{self.nmoments:,}")]
+
     def _footer(self) -> list[str]:
         test = self.overidentification
         return [*super()._footer(), *([] if test is None else [str(test)])]
 
 
-def overidentification(statistic: float, df: int) -> HypothesisTest | None:
-    return chi2_test("Over-identification", statistic, df) if df > 0 else None
+def overidentification(statistic: float, df: int, status: Status) -> HypothesisTest | None:
+    """The test of `df` surplus moments. A fit that ended without an answer has no statistic."""
+    known = status in (Status.CONVERGED, Status.OUTSIDE_HULL)
+    return chi2_test("Over-identification", statistic if known else np.nan, df) if df > 0 else None
 
 
 def _equations(

@@ -118,13 +118,10 @@ class EmpiricalLikelihoodResult(RatioResult):
 
     Attributes
     ----------
-    nmoments : int
-        The number of moments, not counting redundant ones.
     loglik : float
         The sum of the logarithms of the implied probabilities.
     """
 
-    nmoments: int
     _probabilities: np.ndarray
 
     @property
@@ -143,8 +140,7 @@ class EmpiricalLikelihoodResult(RatioResult):
             "estimates any function of the parameters."
         )
 
-    def _sample_facts(self) -> list[Fact]:
-        return [*super()._sample_facts(), ("Number of moments", f"{self.nmoments:,}")]
+
 
 
 def fit_moments(
@@ -165,7 +161,6 @@ def fit_moments(
     redundant = linearized(conditions, found.x)[0].shape[1] - rank
     if redundant and converged:
         notes.caution(f"Left out {counted(redundant, 'moment')} that the others imply.")
-    statistic = found.statistic if converged or status == Status.OUTSIDE_HULL else np.nan
     cov = fit.root @ fit.root.T if converged else np.full(fit.root.shape, np.nan)
     return EmpiricalLikelihoodResult(
         nobs=count,
@@ -173,7 +168,7 @@ def fit_moments(
         converged=converged,
         notes=tuple(notes),
         cov_type="robust",
-        overidentification=overidentification(statistic, rank - len(names)),
+        overidentification=overidentification(found.statistic, rank - len(names), status),
         nmoments=rank,
         _title="Empirical likelihood",
         _outcome="",

@@ -124,7 +124,7 @@ class IVResult(RegressionResult):
         return self._design.sample.spread(values[np.argsort(self._design.order)], name)
 
     def _model_facts(self) -> list[Fact]:
-        facts = [("Std. errors", self.cov_type)]
+        facts = super()._model_facts()
         if self._first_weights is not None:
             facts.append(("First stage", "MM"))
         if self.scale is not None:

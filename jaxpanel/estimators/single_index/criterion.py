@@ -80,9 +80,8 @@ class Criterion(eqx.Module):
         and stay finite where the pivot is zero.
         """
         xp = namespace(self, point)
-        width = self.sample.X.shape[1]
-        pivot = xp.concatenate([np.zeros(width), self.pivot])
-        mirror = xp.where(np.arange(len(point)) < width, 0.0, point) + pivot
+        pivot = xp.concatenate([np.zeros(self.sample.X.shape[1]), self.pivot])
+        mirror = xp.where(self.sample.in_index, point, 0.0) + pivot
         return (np.eye(len(point)) - mirror[:, None] * mirror / (mirror @ pivot)) * (1 - pivot)
 
     def linearized(self, point: Array) -> Linearized:

@@ -29,7 +29,7 @@ def reported(sample: IndexRows, point: Array) -> tuple[Array, Array]:
     stretched = direction / sample.scale
     factor = _sign(direction) / xp.sqrt(stretched @ stretched)
     theta = xp.concatenate([np.zeros(len(slopes)), factor * stretched])
-    identity, in_index = np.eye(len(point)), np.arange(len(point)) >= len(slopes)
+    identity, in_index = np.eye(len(point)), sample.in_index
     # 1 − θ² as the sum of the other squares, which keeps its digits when scales are far apart.
     diagonal = xp.where(in_index, (1 - identity) @ theta**2, 1.0)
     projection = xp.where(identity == 1, diagonal, -theta[:, None] * theta)
@@ -48,7 +48,7 @@ class Profile(NamedTuple):
 
     @property
     def in_index(self) -> Array:
-        return np.arange(len(self.active)) >= self.criterion.sample.X.shape[1]
+        return self.criterion.sample.in_index
 
     @property
     def sign(self) -> Array:

@@ -88,14 +88,14 @@ def label(
     else:
         notes.caution(f"The fit did not converge: {status.message}.")
     known = active[:, None] & active & converged
-    statistic = solution.minimum.statistic if converged or status == Status.OUTSIDE_HULL else np.nan
+    surplus = moments - (int(active.sum()) - 1)  # unit length fixes one coefficient
     return SingleIndexResult(
         nobs=int(design.used.sum()),
         ngroups=int(criterion.count),
         converged=converged,
         notes=tuple(notes),
         cov_type="cluster",
-        overidentification=overidentification(statistic, moments - int(active.sum()) + 1),
+        overidentification=overidentification(solution.minimum.statistic, surplus, status),
         nmoments=moments,
         _title=f"Single-index model with fixed effects, by {_ALGORITHMS[model.algorithm]}",
         _outcome=str(design.sample.outcome.name),

@@ -49,15 +49,8 @@ class _Mean(Prediction):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SingleIndexResult(RatioResult, RegressionResult):
-    """A fitted single-index model. `params` holds the slopes, then the index coefficients.
+    """A fitted single-index model. `params` holds the slopes, then the index coefficients."""
 
-    Attributes
-    ----------
-    nmoments : int
-        The number of moments used.
-    """
-
-    nmoments: int
     _facts: tuple[Fact, ...]
     _design: IndexDesign
     _solution: IndexSolution
@@ -202,8 +195,7 @@ class SingleIndexResult(RatioResult, RegressionResult):
         return list(self._facts)
 
     def _sample_facts(self) -> list[Fact]:
-        counts = {"Number of moments": self.nmoments, "Interior knots": len(self.knots)}
-        return [*super()._sample_facts(), *((name, str(n)) for name, n in counts.items())]
+        return [*super()._sample_facts(), ("Interior knots", str(len(self.knots)))]
 
     def _tables(self, level: float) -> Sequence[Table]:
         frame, width = self.tidy(level), self._width

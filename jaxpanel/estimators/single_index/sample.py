@@ -147,6 +147,11 @@ class IndexRows(NamedTuple):
         return xp.concatenate([xp.diagonal(self.x_basis) != 0, np.ones(self.Z.shape[1], bool)])
 
     @property
+    def in_index(self) -> np.ndarray:
+        """Which entries of a point are index coefficients, and not slopes."""
+        return np.arange(self.X.shape[1] + self.Z.shape[1]) >= self.X.shape[1]
+
+    @property
     def index_varies(self) -> Array:
         """Whether the index columns have full rank within units, and are not all spanned by X."""
         xp, Z = namespace(self), self.within(self.Z)

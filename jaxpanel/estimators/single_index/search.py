@@ -51,11 +51,9 @@ def search(
     criterion: Criterion, start: Array, free: Array, stiffness: Array = None, **options: Array
 ) -> Minimum:
     """Minimise over the `free` coordinates, but the largest in the index, which sets its length."""
-    xp = namespace(start)
-    position = np.arange(len(start))
-    in_index = position >= criterion.sample.X.shape[1]
+    xp, in_index = namespace(start), criterion.sample.in_index
     held = xp.argmax(xp.where(in_index & free, xp.abs(start), -1.0))
-    free = free & ~(in_index & (position == held))
+    free = free & ~(in_index & (np.arange(len(start)) == held))
     max_step = np.where(in_index, _LONGEST_TURN, np.inf)
     return descend(criterion, start, free, stiffness, max_step=max_step, **options)
 

@@ -72,12 +72,7 @@ class VaryingCoefficientResult(RandomEffectsResult):
             return self._draw(self._find(name), ax, level)
         names = list(self._curves.splines)
         if ax is None:
-            import matplotlib.pyplot as plt
-
-            size = 1 + 3.6 * len(names), 3.4
-            _, ax = plt.subplots(1, len(names), figsize=size, layout="constrained")
-            for each in np.ravel(ax):
-                each.spines[["top", "right"]].set_visible(False)
+            ax = plots.panels(len(names), len(names), (1 + 3.6 * len(names), 3.4))
         if np.size(ax) != len(names):
             raise OptionError(f"Pass one axes for each of {listing(names)}, or name one curve.")
         for curve, each in zip(names, np.ravel(ax), strict=True):
