@@ -51,6 +51,13 @@ def test_the_truth_is_ordered_as_the_model_orders_params(family, distribution):
     assert tuple(truth) == (*COEFFICIENTS, *names)
 
 
+@pytest.mark.parametrize("name", ["correlation", "sigma_u", "sigma_t"])
+def test_a_coefficient_may_be_named_as_another_simulators_setting_is(name):
+    named, plain = (jp.simulators.averaged(Logit(), {own: -0.5})(KEY) for own in (name, "x"))
+    np.testing.assert_array_equal(named.X, plain.X)
+    np.testing.assert_array_equal(named.y, plain.y)
+
+
 class Unsampled(jp.Family):
     def log_prob(self, y, eta, ancillary):
         return -((y - eta) ** 2)

@@ -204,9 +204,6 @@ def _best_space(
     return space, [case(space, theta) for theta in thetas]
 
 
-
-
-
 def _score_identities(case: _Case, tolerance: float) -> Iterator[Finding]:
     y, mass = case.normalized
     _, scores, hessians = density.expansions(case.family, y, case.theta)

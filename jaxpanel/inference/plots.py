@@ -1,11 +1,11 @@
 """The plots that results share. matplotlib is imported only when one is drawn."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import math
 
 _MOST_LABELS = 25
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpanel.errors import OptionError
-from jaxpanel.montecarlo.replications import Replications
 from jaxpanel.inference.plots import panels
+from jaxpanel.montecarlo.replications import Replications
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -26,8 +26,8 @@ from jaxpanel.families.random_terms import INTERCEPT, RandomTerms
 from jaxpanel.numerics.backend import Array, is_traced
 
 _TRIALS = 10
-#: (two keys, settings, coefficients, ancillary) -> y, X and, if it is at hand, the whole index.
-#: Any columns of X beyond the coefficients' are instruments.
+#: Takes two keys, the design's settings, the coefficients and the ancillary parameters. Returns y,
+#: X, and the index with its effects or None. Columns of X beyond the coefficients' are instruments.
 Draw = Callable[[Array, Mapping[str, Any], Mapping[str, Any], Ancillary], tuple[Array, ...]]
 
 
@@ -40,6 +40,7 @@ class Simulator:
     """
 
     _draw: Draw
+    _design: tuple[str, ...]  # the settings that are not parameters, such as N
     _columns: tuple[str, ...]
     _declared: Declared
     _defaults: Mapping[str, Any]
@@ -53,26 +54,18 @@ class Simulator:
     def _with_index(self, key: Array, cell: Mapping[str, Any]) -> tuple[Panel, Array]:
         settings, keys = self._settings(cell), jax.random.split(key, 3)
         values = jnp.array([settings[name] for name in self._ancillary], float)
+        design = {name: settings[name] for name in self._design}
         slopes = {name: settings[name] for name in self._columns}
-        trials = {TRIALS: 1.0 * settings[TRIALS]} if self._has_trials else {}
+        trials = {TRIALS: 1.0 * design[TRIALS]} if TRIALS in design else {}
         ancillary = unflatten(self._declared, values) | trials
-        y, X, index = self._draw(keys[:2], settings, slopes, ancillary)
-        Z, groups = random_arrays(self._random, self._columns, X, settings)
+        y, X, index = self._draw(keys[:2], design, slopes, ancillary)
+        Z, groups = random_arrays(self._random, self._columns, X, design)
         instruments = X[..., len(slopes) :] if X.shape[-1] > len(slopes) else None
         (_, X), *further = ((name, X[..., own]) for name, own in self._indices.items())
-        complete = isinstance(settings["missing"], numbers.Real) and settings["missing"] == 0
-        mask = None if complete else jax.random.uniform(keys[2], y.shape) >= settings["missing"]
-        return Panel(
-            y,
-            X,
-            mask,
-            period_numbers(settings["T"]),
-            indices=dict(further),
-            Z=Z,
-            groups=groups,
-            instruments=instruments,
-            **trials,
-        ), index
+        complete = isinstance(design["missing"], numbers.Real) and design["missing"] == 0
+        mask = None if complete else jax.random.uniform(keys[2], y.shape) >= design["missing"]
+        others = {"indices": dict(further), "Z": Z, "groups": groups, "instruments": instruments}
+        return Panel(y, X, mask, period_numbers(design["T"]), **others, **trials), index
 
     def truth(self, /, **cell: Any) -> dict[str, float]:
         """The coefficients, then the ancillary parameters, as the matching model orders them."""
@@ -91,10 +84,6 @@ class Simulator:
     def _ancillary(self) -> Declared:
         return entries(self._declared)
 
-    @property
-    def _has_trials(self) -> bool:
-        return TRIALS in self._defaults.keys() - {*self._columns, *self._ancillary}
-
     def _settings(self, cell: Mapping[str, Any]) -> dict[str, Any]:
         if name := min(cell.keys() - self._defaults.keys(), default=None):
             raise OptionError(
@@ -103,11 +92,7 @@ class Simulator:
             )
         settings = {**self._defaults, **cell}
         for name, value in settings.items():
-            if name in (
-                "N",
-                "T",
-                *["groups"] * (self._random is not None and self._random.is_nested),
-            ):
+            if name in self._design and name in ("N", "T", "groups"):
                 check_count(name, value)
             elif not isinstance(value, jax.core.Tracer):
                 self._check(name, value)
@@ -119,26 +104,24 @@ class Simulator:
 
     def _check(self, name: str, value: Any) -> None:
         number = value.item() if getattr(value, "shape", None) == () else value
-        kind = self._ancillary.get(name)
+        # A coefficient may have any name, so these rules go by name only within the design.
+        setting, kind = name if name in self._design else None, self._ancillary.get(name)
+        is_bounded = kind is not None and kind.bounded
         if not isinstance(number, int | float) or not math.isfinite(number):
             need = "a finite number"
-        elif name == "correlation" and number != 0 and not self._normal_effect:
+        elif setting == "correlation" and number != 0 and not self._normal_effect:
             need = "0 unless the unit effect is a lone normal intercept"
-        elif name == "correlation" and abs(number) > 1:
+        elif setting == "correlation" and abs(number) > 1:
             need = "between -1 and 1"
-        elif name == TRIALS and self._has_trials and (number < 1 or number % 1):
+        elif setting == TRIALS and (number < 1 or number % 1):
             need = "a whole number of at least 1"
-        elif (
-            name == "persistence"
-            and name not in (*self._columns, *self._ancillary)
-            and not 0 <= number <= 1
-        ):
+        elif setting == "persistence" and not 0 <= number <= 1:
             need = "between 0 and 1"
-        elif name == "missing" and not 0 <= number < 1:
+        elif setting == "missing" and not 0 <= number < 1:
             need = "at least 0 and below 1"
-        elif kind is not None and kind.bounded and not kind.reaches_zero and number <= 0:
+        elif kind is not None and is_bounded and not kind.reaches_zero and number <= 0:
             need = "positive"
-        elif number < 0 and (name in ("sigma_u", "sigma_t") or (kind is not None and kind.bounded)):
+        elif number < 0 and (is_bounded or setting in ("sigma_u", "sigma_t")):
             need = "zero or more"
         else:
             return
@@ -155,6 +138,11 @@ def make_simulator(
     family: Family | None = None,
     random: RandomTerms | None = None,
 ) -> Simulator:
+    """A simulator whose settings are the `design`, the `coefficients` and the `declared` ones.
+
+    `ancillary` has the values that the caller gave to some of the last. Only a `normal_effect` may
+    be correlated with the regressors.
+    """
     groups = by_index(coefficients, family)
     coefficients = {name: coefficients[name] for own in groups.values() for name in own}
     edges = itertools.pairwise(itertools.accumulate(map(len, groups.values()), initial=0))
@@ -176,20 +164,20 @@ def make_simulator(
         )
     defaults = {**design, **coefficients, **starts, **ancillary}
     simulator = Simulator(
-        draw, tuple(coefficients), declared, defaults, normal_effect, indices, random
+        draw, tuple(design), tuple(coefficients), declared, defaults, normal_effect, indices, random
     )
     simulator._settings({})
     return simulator
 
 
 def random_arrays(
-    terms: RandomTerms | None, names: Sequence[str], X: Array, settings: Mapping[str, Any]
+    terms: RandomTerms | None, names: Sequence[str], X: Array, design: Mapping[str, Any]
 ) -> tuple[Array, Array]:
     """A panel's `Z` and `groups`, if the `terms` need them. X's columns have these `names`."""
     if terms is not None and terms.is_nested:
-        if not 1 < settings["groups"] < settings["N"]:
+        if not 1 < design["groups"] < design["N"]:
             raise OptionError("groups must be at least 2, and below N, the number of inner groups.")
-        return None, np.arange(settings["N"]) * settings["groups"] // settings["N"]
+        return None, np.arange(design["N"]) * design["groups"] // design["N"]
     if terms is None or not terms.has_slopes:
         return None, None
     prefix = terms.indices[0] and f"{terms.indices[0]}:"

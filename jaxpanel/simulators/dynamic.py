@@ -80,18 +80,18 @@ def _two_way(
     family: Family,
     binary: tuple[str, ...],
     keys: Array,
-    settings: Mapping[str, Any],
+    design: Mapping[str, Any],
     slopes: Mapping[str, Any],
     ancillary: Ancillary,
 ) -> tuple[Array, ...]:
     early = 1 if _INITIAL in slopes else _EARLY * (_LAG in slopes)
     drawn = [name for name in slopes if name not in (INTERCEPT, _LAG, _INITIAL)]
-    shape = early + settings["T"], settings["N"]
+    shape = early + design["T"], design["N"]
     first, *noises = jax.random.normal(keys[0], (1 + len(drawn), shape[0] + 1, shape[1] + 1))
-    effect = settings["sigma_u"] * first[:1, 1:] + settings["sigma_t"] * first[1:, :1]
+    effect = design["sigma_u"] * first[:1, 1:] + design["sigma_t"] * first[1:, :1]
     columns = {INTERCEPT: jnp.ones(shape)}
     for name, noise in zip(drawn, noises, strict=True):
-        values = settings["loading"] * effect + noise[1:, 1:]
+        values = design["loading"] * effect + noise[1:, 1:]
         columns[name] = 1.0 * (values > 0) if name in binary else values
     known = effect + sum(slopes.get(name, 0.0) * values for name, values in columns.items())
 

@@ -87,17 +87,17 @@ def _averaged(
     family: Family,
     serial: bool,
     keys: Array,
-    settings: Mapping[str, Any],
+    design: Mapping[str, Any],
     slopes: Mapping[str, Any],
     ancillary: Ancillary,
 ) -> tuple[Array, ...]:
-    X, _, index, _ = draw_regressors(family, keys[0], settings, slopes)
+    X, _, index, _ = draw_regressors(family, keys[0], design, slopes)
     choice_key, outcome_key = jax.random.split(keys[1])
-    is_fresh = jax.random.uniform(choice_key, index.shape) >= settings["persistence"]
-    sources = jnp.where(is_fresh, 1 + np.arange(settings["T"]), 0)
+    is_fresh = jax.random.uniform(choice_key, index.shape) >= design["persistence"]
+    sources = jnp.where(is_fresh, 1 + np.arange(design["T"]), 0)
     sources = jax.lax.cummax(sources, axis=1) if serial else sources
-    own = jax.random.split(outcome_key, (settings["N"], settings["T"] + 1))
-    y = samples_by(family, own[np.arange(settings["N"])[:, None], sources], index, ancillary)
+    own = jax.random.split(outcome_key, (design["N"], design["T"] + 1))
+    y = samples_by(family, own[np.arange(design["N"])[:, None], sources], index, ancillary)
     return as_recorded(family, y, ancillary), X, None
 
 
@@ -105,14 +105,14 @@ def _endogenous(
     family: Family,
     regressor: str,
     keys: Array,
-    settings: Mapping[str, Any],
+    design: Mapping[str, Any],
     slopes: Mapping[str, Any],
     ancillary: Ancillary,
 ) -> tuple[Array, ...]:
     # The regressor's own draw serves as its error, and one more column as the instrument.
-    X, effect, _, _ = draw_regressors(family, keys[0], settings, {**slopes, "<instrument>": 0.0})
-    place, effect = list(slopes).index(regressor), settings["sigma_u"] * effect
-    error, X = X[..., place], X.at[..., place].add(settings["strength"] * X[..., -1] + effect)
+    X, effect, _, _ = draw_regressors(family, keys[0], design, {**slopes, "<instrument>": 0.0})
+    place, effect = list(slopes).index(regressor), design["sigma_u"] * effect
+    error, X = X[..., place], X.at[..., place].add(design["strength"] * X[..., -1] + effect)
     index = X[..., :-1] @ jnp.array(list(slopes.values()), float)
     index += ancillary[f"resid({regressor})"] * error + effect
     return as_recorded(family, samples(family, keys[1], index, ancillary), ancillary), X, None

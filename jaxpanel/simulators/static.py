@@ -148,12 +148,12 @@ def _one_way(
     family: Family | None,
     outcome: _Sampler,
     keys: Array,
-    settings: Mapping[str, Any],
+    design: Mapping[str, Any],
     slopes: Mapping[str, Any],
     ancillary: Ancillary,
 ) -> tuple[Array, ...]:
-    X, effect, index, further = draw_regressors(family, keys[0], settings, slopes)
-    time = period_numbers(settings["T"])
+    X, effect, index, further = draw_regressors(family, keys[0], design, slopes)
+    time = period_numbers(design["T"])
     return outcome(keys[1], index, effect, time, {**ancillary, **further}), X, None
 
 
@@ -161,12 +161,12 @@ def _several(
     likelihood: Likelihood,
     terms: RandomTerms,
     keys: Array,
-    settings: Mapping[str, Any],
+    design: Mapping[str, Any],
     slopes: Mapping[str, Any],
     ancillary: Ancillary,
 ) -> tuple[Array, ...]:
-    X, _, index, further = draw_regressors(likelihood.family, keys[0], settings, slopes)
-    Z, groups = random_arrays(terms, list(slopes), X, settings)
+    X, _, index, further = draw_regressors(likelihood.family, keys[0], design, slopes)
+    Z, groups = random_arrays(terms, list(slopes), X, design)
     further |= {} if Z is None else {COLUMNS: Z}
     further |= {} if groups is None else {GROUPS: groups[:, None]}
     y = likelihood.sample(keys[1], index, None, {**ancillary, **further})
@@ -174,10 +174,10 @@ def _several(
 
 
 def draw_regressors(
-    family: Family | None, key: Array, settings: Mapping[str, Any], slopes: Mapping[str, Any]
+    family: Family | None, key: Array, design: Mapping[str, Any], slopes: Mapping[str, Any]
 ) -> tuple[Array, Array, Array, dict[str, Array]]:
     """X, the standard normal effect that it is correlated with, the index and any further ones."""
-    units, periods, rho = settings["N"], settings["T"], settings.get("correlation", 0.0)
+    units, periods, rho = design["N"], design["T"], design.get("correlation", 0.0)
     # One call draws the effect and the regressors, since each call is costly to compile.
     groups = by_index(slopes, family)
     terms = [term for own in groups.values() for term in own.values()]

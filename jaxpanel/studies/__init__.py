@@ -53,6 +53,3 @@ def replicate(name: str, reps: int | None = None, **options: Any) -> Replication
     check_choice("name", name, names())
     study = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
     return study.replicate(reps, **options)
-
-
-

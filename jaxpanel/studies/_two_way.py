@@ -13,7 +13,12 @@ import jaxpanel as jp
 from jaxpanel.numerics import special
 from jaxpanel.simulators import Simulator
 from jaxpanel.studies import Replication
-from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
+from jaxpanel.studies._shared import (
+    BIAS_COLUMNS,
+    failure_note,
+    stacked_estimate,
+    with_relative_bias,
+)
 
 PROBIT = jp.families.Probit()
 #: That of the sum of the two effects, at the simulator's defaults.

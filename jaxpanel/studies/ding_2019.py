@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import jaxpanel as jp
 from jaxpanel.errors import strict
-from jaxpanel.studies import Replication
 from jaxpanel.estimators.empirical_likelihood.profile import ratio_cutoff
+from jaxpanel.studies import Replication
 
 #: A design, the correlation of its errors, and the number of units.
 Case = tuple[str, str, int]

@@ -7,7 +7,6 @@ x = c/2 + N(0, 1), d = 1{c/2 + N(0, 1) > 0} and y = 1{β1·x + β2·d + c + u > 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,7 +18,12 @@ from scipy import special
 import jaxpanel as jp
 from jaxpanel.errors import strict
 from jaxpanel.studies import Replication
-from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
+from jaxpanel.studies._shared import (
+    BIAS_COLUMNS,
+    failure_note,
+    stacked_estimate,
+    with_relative_bias,
+)
 
 FAMILIES = {"logit": jp.families.Logit(), "probit": jp.families.Probit()}
 SLOPES = {"logit": (1.0, -0.5), "probit": (0.5, -0.5)}

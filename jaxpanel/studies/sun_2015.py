@@ -17,9 +17,13 @@ import pandas as pd
 
 import jaxpanel as jp
 from jaxpanel.errors import strict
-from jaxpanel.studies import Replication
 from jaxpanel.inference.plots import panels
-from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
+from jaxpanel.studies import Replication
+from jaxpanel.studies._shared import (
+    beside_published,
+    failure_note,
+    stacked_estimate,
+)
 
 FAMILIES = {"logit": jp.families.Logit(), "probit": jp.families.Probit()}
 GROUPS = (50, 100)
@@ -155,9 +159,6 @@ def _extra(extras: pd.DataFrame, size: int, name: str) -> np.ndarray:
     """The extra `name` for the `size`-th number of groups, with a row for each replication."""
     values = extras.filter(like=f"{name}[").to_numpy()
     return values.reshape(len(values), len(GROUPS), -1)[:, size]
-
-
-
 
 
 def _others(sigma: pd.Series, found: Callable[[str], np.ndarray]) -> dict[Any, float]:

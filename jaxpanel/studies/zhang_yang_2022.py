@@ -16,7 +16,11 @@ import pandas as pd
 import jaxpanel as jp
 from jaxpanel.errors import strict
 from jaxpanel.studies import Replication
-from jaxpanel.studies._shared import BIAS_COLUMNS, beside_published, failure_note, stacked_estimate, with_relative_bias
+from jaxpanel.studies._shared import (
+    beside_published,
+    failure_note,
+    stacked_estimate,
+)
 
 TITLES = {
     1: "Table 1. Normal errors",

@@ -26,7 +26,6 @@ from jaxpanel.estimators.empirical_likelihood.ratio import (
     overidentification,
 )
 from jaxpanel.inference.coefficients import Coefficients
-from jaxpanel.inference.summary import Fact
 from jaxpanel.numerics.status import Status
 
 _MESSAGES = {
@@ -139,8 +138,6 @@ class EmpiricalLikelihoodResult(RatioResult):
             "Moment conditions name no regressors, so there are no margins. delta_method "
             "estimates any function of the parameters."
         )
-
-
 
 
 def fit_moments(
