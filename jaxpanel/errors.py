@@ -17,7 +17,7 @@ PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class JaxpanelError(ValueError):
-    """Base class of every refusal. The message names the cause and the fix."""
+    """Base class of the errors that bad input raises. The message names the cause and the fix."""
 
 
 class DataError(JaxpanelError):
@@ -37,7 +37,7 @@ class _UnknownOption(OptionError, TypeError):
 
 
 class JaxpanelWarning(UserWarning):
-    """A result exists but needs care. The same text is kept in the result's `notes`."""
+    """A result exists but needs care. A warning from a fit is also kept in its `notes`."""
 
 
 def caller() -> tuple[FrameType, int]:
@@ -109,7 +109,7 @@ def strict(function: Function) -> Function:
 
 
 class Strict:
-    """A first base class, which makes the constructor and the public methods `strict`."""
+    """Put first among the bases, it applies `strict` to the constructor and the public methods."""
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         if options:
@@ -155,6 +155,7 @@ def listed(values: Any) -> list[Any]:
 
 
 def check_flags(**flags: Any) -> None:
+    """Refuse any of these options that is not True or False."""
     for name, value in flags.items():
         if not isinstance(value, bool | np.bool_):
             raise OptionError(f"{name} must be True or False, not {value!r}.")

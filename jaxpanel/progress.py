@@ -1,4 +1,4 @@
-"""Progress bars, which are for people and not for logs."""
+"""Progress bars. By default they appear on a terminal or in a notebook, and not in logs."""
 
 import sys
 from typing import Any
@@ -12,7 +12,7 @@ def is_watched() -> bool:
 
 
 def progress_bar(shown: bool | None, **options: Any) -> Any:
-    """A tqdm bar that leaves no trace. With `shown=None` it appears only if it is watched."""
+    """A tqdm bar that is erased when it ends. With `shown=None`, `is_watched` decides."""
     from tqdm import tqdm
 
     return tqdm(leave=False, disable=not (is_watched() if shown is None else shown), **options)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: Each step is the last divided by this; irrational, so that no periodic function keeps in time.
+#: Each step is the last divided by this; irrational, so that no period divides every step.
 _RATIO = 2.5 * 2**0.1
 _MOST_STEPS = 40
 _MOST_EXTRAPOLATIONS = 5

@@ -74,7 +74,7 @@ def check_family(
         The values of the index to check at.
     ancillary : dict, optional
         Values of the ancillary parameters and further indices. One that is left out is checked at
-        its start, and on either side of that.
+        its starting value, and on either side of that.
     points, interval : optional
         Where the outcome lies: values with positive probability, a `(low, high)` over which it
         has a density, or both for a censored outcome. By default they come from the family's

@@ -1,4 +1,4 @@
-"""`jaxpanel describe`, and the data of every command."""
+"""`jaxpanel describe`, and loading the data for any command."""
 
 import argparse
 import dataclasses

@@ -95,7 +95,7 @@ def _wanted(args: argparse.Namespace, keywords: Mapping[str, Any]) -> Wanted:
 
 
 def _names_levels(left: str, keywords: Mapping[str, Any]) -> bool:
-    """Whether labels can replace the outcome's codes, as nothing computes with one or gives one."""
+    """Whether labels may replace the outcome's codes: no formula or flag relies on the codes."""
     given = [*listed(keywords.get("levels")), *listed(keywords.get("base"))]
     return "(" not in left and all(isinstance(scalar(level), str) for level in given)
 

@@ -22,7 +22,7 @@ class FileFlags(Format):
     def option(self, name: str, value: object = None) -> str:
         if value is None:
             return flag(name)
-        if value in (".", ","):  # bare, these would pass for the sentence's own
+        if value in (".", ","):  # unquoted, these would read as the sentence's punctuation
             return f"{flag(name)} {value!r}"
         word = shlex.quote(str(value[0] if isinstance(value, list) else value))
         # Without the sign, a value that starts with a dash would pass for a flag.
@@ -109,16 +109,16 @@ KEYWORDS = {
     "entity": _column("the column that identifies the units"),
     "time": _column("the periods or dates, where order matters"),
     "effects": Flag("how to treat the unit effect"),
-    "distribution": Flag("of a random effect"),
+    "distribution": Flag("the distribution of a random effect"),
     "method": Flag("how to estimate"),
-    "nodes": Flag("adaptive Gauss-Hermite nodes", "N"),
-    "sampler": Flag("for the E-step of Monte Carlo EM"),
-    "draws": Flag("for each unit in Monte Carlo EM", "N"),
-    "m_step": Flag("of Monte Carlo EM"),
+    "nodes": Flag("the number of quadrature nodes", "N"),
+    "sampler": Flag("the sampler for the E-step of Monte Carlo EM"),
+    "draws": Flag("the draws for each unit in Monte Carlo EM", "N"),
+    "m_step": Flag("the kind of M-step in Monte Carlo EM"),
     "progress": _switch("show the progress of quadrature and Monte Carlo EM"),
     "mundlak": _switch("add the unit means of the regressors that vary within units"),
     "trend": _switch("give each unit its own linear trend"),
-    "bias_correction": Flag("for fixed effects"),
+    "bias_correction": Flag("the correction for the bias of fixed effects"),
     "bandwidth": Flag("the lags that an analytical correction allows for", "N"),
     "cov": Flag("the kind of standard errors"),
     "cluster": Flag(
@@ -126,16 +126,16 @@ KEYWORDS = {
     ),
     "weights": _column("the column of weights"),
     "weight_type": Flag("what the weights stand for"),
-    "offset": _column("added to the index with coefficient one"),
+    "offset": _column("a column added to the index with coefficient one"),
     "exposure": _column("an offset that enters as its logarithm"),
     "trials": _column("the trials, of which the outcome counts the successes"),
     "fractional": _switch("the outcome is a share between 0 and 1"),
-    "inflate": Flag("the regressors of a logit for an excess zero, or 1", "TERMS", str),
-    "hurdle": Flag("the regressors of a logit for a zero, or 1", "TERMS", str),
+    "inflate": Flag("the regressors of a logit for excess zeros; 1 for none", "TERMS", str),
+    "hurdle": Flag("the regressors of a logit for a zero; 1 for none", "TERMS", str),
     "levels": Flag("the outcome's values from lowest to highest", "LEVEL", _levels, many=True),
     "base": Flag("the level that the others are measured against", "LEVEL", str),
-    "reps": Flag("bootstrap draws", "N"),
-    "seed": Flag("for anything random", "N"),
+    "reps": Flag("the number of bootstrap draws", "N"),
+    "seed": Flag("the seed of any random draws", "N"),
     "max_iterations": Flag("the most steps to take", "N"),
     "optimizer": Flag("an optax optimiser, such as lbfgs or adam:0.05", "NAME[:RATE]", _optimizer),
     "left": Flag("the lower censoring limit, or none", "LIMIT"),
@@ -145,8 +145,8 @@ KEYWORDS = {
     "cost": _switch("fit a cost frontier"),
     "index": Flag("the variables of the single index", "TERM", items, many=True),
     "varying": Flag("the regressors whose coefficients vary", "TERM", items, many=True),
-    "link": Flag("of the binary outcome"),
-    "degree": Flag("of the splines", "N"),
+    "link": Flag("the link function of the binary outcome"),
+    "degree": Flag("the degree of the splines", "N"),
     "knots": Flag(
         "a criterion or a count; for varying coefficients also positions, such as 0.5 or 2,4, or "
         "CURVE=... for each curve",
@@ -156,15 +156,15 @@ KEYWORDS = {
     ),
     "max_knots": Flag("the most knots that a criterion considers", "N"),
     "per_curve": _switch("choose a number of knots for each curve"),
-    "placement": Flag("of a count of knots"),
+    "placement": Flag("where a given number of knots is placed"),
     "bounds": Flag("the two ends of the splines", "END", _numbers, many=True),
     "working": Flag("the working correlation of a unit's rows"),
-    "penalty": Flag("select variables"),
+    "penalty": Flag("a penalty that selects variables"),
     "intervals": Flag("the kind of tests and intervals"),
-    "algorithm": Flag("how to search"),
+    "algorithm": Flag("the fitting algorithm"),
     "first_stage": Flag("least squares, or MM to withstand outliers there too"),
     "h": Flag("the width of the exponential squared loss", "WIDTH"),
-    "subsets": Flag("tried in the search for a robust start", "N"),
+    "subsets": Flag("the random subsets tried in the search for a robust start", "N"),
 }
 _EXCEPTIONS = {("varying_coefficient", "index"): Flag("the curves' argument", "TERM", tidy_name)}
 

@@ -83,9 +83,9 @@ def _add_fit(parser: argparse.ArgumentParser, model: str) -> None:
     add_keywords(parser.add_argument_group("the model"), estimator)
 
     add = parser.add_argument_group("further tables").add_argument
-    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
     add("--margins", nargs="*", metavar="VARIABLE", help="average partial effects (default: all)")
-    at = "margins at mean, or at values such as age=30,50"
+    at = "margins at the means (mean), or at values such as age=30,50"
     add("--at", nargs="+", action="extend", metavar="SETTING", help=at)
     add("--by", type=tidy_name, metavar="COLUMN", help="margins within each level of a column")
     add("--step", type=float, metavar="SIZE", help="margins as the change from x to x + SIZE")
@@ -112,7 +112,7 @@ def _add_replicate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", metavar="NAME", help=", ".join(studies.names()))
     add("--reps", type=int, metavar="N", help="replications per cell (default: the study's own)")
-    add("--seed", type=int, default=0, metavar="N", help="of the simulated data (default: 0)")
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--checkpoint", metavar="FOLDER", help="save the work here as it goes, and resume from it")
     add("--figure", metavar="FILE", help="save the study's figure, as .png, .pdf or .svg")
     add(
@@ -126,15 +126,19 @@ def _add_replicate(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (seldom needed)").add_argument
-    add("--encoding", metavar="NAME", help="such as cp1252 or gb18030")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1252 or gb18030")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
     add("--decimal", type=_mark, metavar="point|comma", help="the decimal mark")
     add("--missing", nargs="+", action="extend", metavar="CODE", help="values that mean missing")
-    add("--dates", choices=DATES, help="the order of day, month and year, or day numbers")
+    add("--dates", choices=DATES, help="the order of day, month and year; serial for day numbers")
     add("--header-row", type=_row, metavar="N", help="the row with the column names, from 1")
-    add("--drop-rows", type=_rows, action="extend", metavar="ROWS", help="such as 2 or 2,90-95")
+    add("--drop-rows", type=_rows, action="extend", metavar="ROWS", help="rows to skip, as 2,90-95")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
-    add("--value-labels", choices=["numbers", "factors"], help="for Stata's labelled variables")
+    add(
+        "--value-labels",
+        choices=["numbers", "factors"],
+        help="how to read Stata's labelled variables",
+    )
 
 
 def _add_output(parser: argparse.ArgumentParser, compiles: bool) -> None:

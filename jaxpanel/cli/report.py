@@ -96,7 +96,7 @@ def deliver(report: Printout, args: argparse.Namespace) -> None:
         console.write(text)
         return
     console.write(content, exact=format != "text")
-    if format == "csv":  # which has no room for them
+    if format == "csv":  # a CSV file has no place for the notes
         for note in report.notes:
             console.complain(f"note: {note}")
 

@@ -18,9 +18,10 @@ from jaxpanel.numerics.groupings import Absorber, Grouping
 
 @dataclasses.dataclass(frozen=True)
 class AbsorbedTerm:
-    """One `spec` in the sample: each row's level, and any `slope` variable in the role `role`.
+    """One absorbed effect in the sample: each row's number among the `size` levels of the `spec`.
 
-    The slope variable is taken about its least value, the `origin`.
+    If the effect has a slope, `slope` holds that variable, which is read in the role `role` and
+    measured from its least value, the `origin`.
     """
 
     spec: EffectSpec
@@ -51,7 +52,7 @@ class AbsorbedTerm:
         return pd.MultiIndex(labels, self._combinations(sample), names=self.spec.factors)
 
     def levels_of(self, sample: Sample, rows: Rows) -> np.ndarray:
-        """Those of other rows, with −1 for a new combination of known values."""
+        """The level of each of some other rows, with −1 for a new combination of known values."""
         found = [sample.numbers_of(rows, name) for name in self.spec.factors]
         if len(found) == 1:
             return found[0]
@@ -59,7 +60,7 @@ class AbsorbedTerm:
         return known.get_indexer(pd.MultiIndex.from_arrays(found))
 
     def spans(self, other: "AbsorbedTerm") -> bool:
-        """Whether these effects can do all that the `other`'s can."""
+        """Whether the `other` term's effects are a special case of these, and so add nothing."""
         if other.size > self.size or not nested(self.levels, other.levels):
             return False
         shared = other.slope is None or other.spec.slope == self.spec.slope
@@ -73,7 +74,11 @@ class AbsorbedTerm:
 
 @dataclasses.dataclass(frozen=True)
 class Absorbed:
-    """The `terms` that no other spans, with the largest first, and all as they were `written`."""
+    """The effects that a fit absorbs.
+
+    `written` has every term in the order of the formula. `terms` leaves out any that another spans,
+    and has the largest first.
+    """
 
     terms: tuple[AbsorbedTerm, ...] = ()
     written: tuple[AbsorbedTerm, ...] = ()
@@ -125,12 +130,12 @@ class Absorbed:
         return values
 
     def at(self, slopes: np.ndarray, is_change: bool = False) -> Absorber:
-        """The sample's rows with other `slopes`, or what a change in those does to them."""
+        """The absorber of the sample's rows at other `slopes`, or its change if `is_change`."""
         origins = np.array([0.0 if is_change else term.origin for term in self.terms])
         return self.absorber.moved((slopes - origins).T, 1.0 - is_change)
 
     def on(self, sample: Sample, rows: Rows) -> tuple[Absorber, np.ndarray]:
-        """The effects of some rows, and which of these have a level that the sample lacks."""
+        """The absorber of some rows, and which of the rows have a level that the sample lacks."""
         if rows is sample:
             return self.absorber, np.zeros(len(rows), bool)
         timed = any(term.role == "time" for term in self.terms)

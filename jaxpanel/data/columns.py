@@ -18,11 +18,12 @@ from jaxpanel.numerics.threads import in_parallel
 
 
 class Columns:
-    """`columns` (k, rows) less the units' `effects`, and which of them add to the rank.
+    """The `columns` (k, rows) less the units' `effects`, and which of them add to the rank.
 
-    `size` is their norm before any other effects were removed, if some were. Each of the `further`
-    indices has the columns from its start on, and is judged alone. The first index's are
-    about their mean if they are `centred`.
+    `size` is their norm before any other effects were removed, if some were, and `single` marks
+    those that were stored in single precision. `further` has the name and the first column of each
+    index after the first; the rank of each index is judged alone. If `centred`, the first index's
+    columns are taken about their means.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Columns:
         width: int,
         random_arrays: Callable[[BatchRows], tuple[Array, Array]],
     ) -> BatchedPanel:
-        """The batches with `width` columns, of which the last are padding. It works only once."""
+        """The batches, padded to `width` columns. It frees the columns, so call it only once."""
         count = int(self.independent.sum())
         basis = np.pad(self.root[:, self.independent], ((0, 0), (0, width - count)))
 
@@ -95,7 +96,7 @@ def adds_rank(columns: np.ndarray) -> np.ndarray:
 
 
 def single_precision(columns: np.ndarray) -> np.ndarray:
-    """Which columns show the rounding of Stata's default storage type."""
+    """Which columns were stored in single precision, as Stata stores numbers by default."""
     few = columns[:, :: max(columns.shape[1] // 100, 1)].clip(-1e38, 1e38)
     return np.all(few == few.astype(np.float32), axis=1) & np.any(few * 1024 % 1, axis=1)
 
@@ -108,7 +109,7 @@ def note_lost_columns(
     notes: Notes,
     by_unit: bool = True,
 ) -> None:
-    """Name the columns that were dropped. The effects are `by_unit`, or a formula's."""
+    """Name the dropped columns. `by_unit` is false if the effects are those after a '|'."""
     if lost := [name for name in itertools.compress(names, absorbed) if name != "Intercept"]:
         how = "constant or linear in time" if effects.trend else "constant"
         how = f"{how} within every unit" if by_unit else "a sum of the effects in the rows used"

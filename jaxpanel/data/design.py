@@ -96,10 +96,11 @@ class Design(UsedRows):
 
     @property
     def copies_by_term(self) -> list[np.ndarray | None]:
-        """For each absorbed term, the part of each row's weight that adds nothing to its level.
+        """For each absorbed term, the rows' weights if they do not add rows to its levels.
 
-        That is a sampling weight, or a frequency weight that stands for several entities with
-        levels of their own. It is None where a weight repeats its row.
+        That is so of a sampling weight, and of a frequency weight that stands for several entities
+        with levels of their own. The entry is None where a weight repeats its row within its level,
+        and where there are no weights.
         """
         sample, terms = self.sample, self.absorbed.terms
         if sample.roles.weights is None:
@@ -146,7 +147,7 @@ class Design(UsedRows):
 
     @property
     def columns(self) -> np.ndarray:
-        """Those that are kept, (k, rows)."""
+        """The columns of `X` that are kept, as (k, rows)."""
         kept = np.flatnonzero(self.kept)
         together = len(kept) and np.all(np.diff(kept) == 1)
         return self.X.T[kept[0] : kept[-1] + 1] if together else self.X.T[kept]
@@ -155,7 +156,10 @@ class Design(UsedRows):
 def laid_out(
     design: Design, row_map: RowMap, net: NetColumns | None = None
 ) -> tuple[Columns, Callable[[], BatchedPanel]]:
-    """The kept columns, and what builds their batches. Crossed effects need them `net`."""
+    """The kept columns, and a function that builds their batches.
+
+    With crossed effects, `net` must hold the columns less those effects.
+    """
     columns = design.columns
     single = single_precision(columns)
     columns, size, offset = (columns, None, design.sample.offset) if net is None else net[:3]

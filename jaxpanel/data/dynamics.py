@@ -9,8 +9,9 @@ from jaxpanel.data.periods import period_numbers, whole_periods
 from jaxpanel.data.sample import Sample
 from jaxpanel.errors import DataError, Notes
 
+# Lags are sought among this many rows at most.
 _ROWS = 4_000
-# This many rows clear nearly every column.
+# A first look at this many rows rules out nearly every column.
 _SCREEN = 100
 _DISTANCES = (1, 2, 3, 4, -1)
 # With fewer rows than this away from its commonest value, a column could agree by chance.
@@ -45,10 +46,11 @@ def caution_lags(
     units: np.ndarray | None = None,
     bandwidth: int = 0,
 ) -> bool:
-    """Caution about each lagged outcome that this `kind` of fit does not allow for. Is there one?
+    """Caution about each lagged outcome that this `kind` of fit does not allow for.
 
-    The kind is "pooled", one of `_HARM`, or "dynamic" for a correction that allows for lags, up to
-    any `bandwidth`. `units` stand in for the sample's own.
+    Returns whether there is any lagged outcome. The kind is "pooled", a key of `_HARM`, or
+    "dynamic" for a correction that allows for lags, up to any `bandwidth`. `units` replace the
+    sample's own.
     """
     written = {n: own for n, own in sample.from_outcome.items() if own.shift.function != "initial"}
     outcome = sample.outcome.name

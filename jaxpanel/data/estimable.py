@@ -1,4 +1,4 @@
-"""Which rows of a design matrix a fit can speak of, once it has dropped some columns.
+"""Which rows of a design matrix still have a prediction once a fit has dropped some columns.
 
 In the rows used, a dropped column is a fixed combination of the kept ones and the absorbed effects.
 A row that breaks this relation has a prediction that depends on which column was dropped.
@@ -77,7 +77,7 @@ class Estimable:
 
     @classmethod
     def joined(cls, parts: Sequence["Estimable"]) -> "Estimable":
-        """Those of several indices with no absorbed effects, whose columns lie side by side."""
+        """The relations of several indices that lie side by side and have no absorbed effects."""
         if len(parts) == 1:
             return parts[0]
         relations, row, column = np.zeros(np.sum([p.relations.shape for p in parts], axis=0)), 0, 0
@@ -106,7 +106,7 @@ class Estimable:
     def strained(
         self, change: np.ndarray, absorber: Absorber, shares: np.ndarray | None
     ) -> np.ndarray:
-        """Which relations a `change` of the rows breaks, as their `absorber` changes too.
+        """Which relations a `change` in the rows breaks. `absorber` is the change in their effects.
 
         With `shares`, only the average change counts, as it does for a linear prediction.
         """
@@ -141,7 +141,10 @@ class Estimable:
 
 
 def _fitted_effects(absorber: Absorber, columns: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Those of the `used` rows. A level that the fit left out still has effects of its own."""
+    """The effects that fit the `columns` in the `used` rows.
+
+    A level that has no such row gets the effects that fit its other rows.
+    """
     if not absorber.groupings:
         return np.zeros((len(columns), 0))
     effects = Projection(absorber, 1.0 * used).fit(columns).effects

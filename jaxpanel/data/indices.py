@@ -38,7 +38,7 @@ class JoinedTerms:
         return cls([own for terms in parts for own in indices_of(terms).values()])
 
     def using(self, names: Collection[str]) -> np.ndarray:
-        """As `FormulaTerms.using`, which each index must have."""
+        """Which columns depend on any of these variables. Each index's terms must have `using`."""
         return np.concatenate([own.terms.using(names)[own.columns] for own in self.indices])  # type: ignore[attr-defined]
 
     @property

@@ -31,7 +31,7 @@ def read_levels(sample: Sample, family: Polytomous, notes: Notes) -> tuple[Polyt
 def without_empty_levels(
     name: Any, family: Polytomous, outcome: Outcome, used: np.ndarray, notes: Notes
 ) -> tuple[Polytomous, Outcome]:
-    """The same among the rows `used`. Other rows of a level that is left out join the next."""
+    """`read_levels` among the rows `used`. Rows of a level that is left out join the next level."""
     why = "no rows but those that the fit drops, which count with the next level"
     return _present(name, family, list(family.levels), outcome.y.astype(int), used, notes, why)
 

@@ -45,11 +45,12 @@ class Move(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Mover:
-    """Moves the variables of a `sample`. If it is `timed`, predictions depend on its `periods`.
+    """Sets or shifts the variables of a `sample`, and gives the `Inputs` that result.
 
-    A variable that is also the offset, the exposure or the time moves in both of its parts. So
-    does one in which the `absorbed` effects have slopes, if the prediction `uses_effects`. The
-    variables that are `held` enter only through what each row keeps as its own.
+    If it is `timed`, predictions depend on the `periods`. A variable that is also the offset, the
+    exposure or the time moves in both of its parts. So does one in which the `absorbed` effects
+    have slopes, if the prediction `uses_effects`. The variables that are `held`, such as
+    instruments, are never moved.
     """
 
     sample: Sample

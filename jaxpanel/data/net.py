@@ -1,4 +1,7 @@
-"""One least-squares fit on all the absorbed effects, which settles three things before a fit."""
+"""One least-squares fit on all the absorbed effects, made before the likelihood is maximised.
+
+It gives the columns net of the effects, starting values, and a check for separation.
+"""
 
 from typing import NamedTuple
 
@@ -35,7 +38,11 @@ class NetColumns(NamedTuple):
         side: np.ndarray,
         by_regressors: bool,
     ) -> "NetColumns":
-        """`rough` is an index to start near. Rows may be separated `by_regressors` too."""
+        """The fit on the `rows` in use. `rough` is an index for the starting values to be near.
+
+        `side` is as in `numerics.separation`. With `by_regressors`, the check for separation covers
+        the columns as well as the effects.
+        """
         weights = separation.search_weights(absorber, side, rows)
         target = 0.0 if rough is None else rough
         values = np.vstack([columns, target - offset, side])

@@ -34,7 +34,7 @@ def numeric_outcome(values: pd.Series) -> np.ndarray:
 
 
 def read_trials(sample: Sample) -> pd.Series | None:
-    """Those of each row, if there are any. A row that was dropped for none may have no success."""
+    """Each row's trials, if the model has any. Successes in a row with no trials are refused."""
     name, outcome, source = sample.roles.trials, sample.outcome.name, sample.source.frame
     if name is None:
         return None

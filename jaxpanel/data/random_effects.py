@@ -30,7 +30,7 @@ _OFF_CENTRE = 0.02
 
 
 def outer_first(bars: Sequence[Bar], data: Any) -> tuple[str, ...]:
-    """The `bars`' factors. Unless the formula says which is outer, that has the fewer groups."""
+    """The grouping factors, outer first. Unless the formula says which, it has the fewer groups."""
     factors, is_ordered = grouping_factors(bars)
     labels = {name: column(as_frame(data), name, "The formula") for name in factors}
     if len(factors) == 1 or is_ordered:

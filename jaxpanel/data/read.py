@@ -28,9 +28,9 @@ def read(
 ) -> pd.DataFrame:
     """Read delimited text, a Stata or Parquet file, or a workbook, as people save them.
 
-    The options are seldom needed. Each liberty taken is listed in `frame.attrs["notes"]`. A column
-    that could be read in two ways is left as it is stored, with a `JaxpanelWarning` that names the
-    option to settle it.
+    The options are seldom needed. Each repair or guess, such as a title row that was skipped, is
+    listed in `frame.attrs["notes"]`. A column that could be read in two ways is left as it is
+    stored, with a `JaxpanelWarning` that names the option which decides between them.
 
     Parameters
     ----------
@@ -41,6 +41,7 @@ def read(
     delimiter : str, optional
         One character, "tab" or "space".
     decimal : {"point", "comma", ".", ","}, optional
+        The decimal mark.
     missing : str, number or list of them, optional
         Values that mean missing.
     dates : {"dmy", "mdy", "ymd", "serial"}, optional
@@ -103,7 +104,7 @@ def read(
 
 
 def _plain(values: pd.Series) -> pd.Series:
-    """Whole numbers in 64 bits, since Stata's bytes overflow when squared, and NumPy's types."""
+    """A column in NumPy's types, with integers in 64 bits, as Stata's bytes overflow if squared."""
     kind = values.dtype.kind
     if kind == "i" and not values.hasnans:
         return values.astype(np.int64)

@@ -159,7 +159,7 @@ class Sample(Rows):
         return self.numbers_of(rows, self.roles.entity)
 
     def numbers_of(self, rows: Rows, name: Any) -> np.ndarray:
-        """The `rows`' values of the column `name`, as they are `numbered`. A new one is refused."""
+        """The column `name` in these `rows`, as `numbered` codes it. A new one is refused."""
         values = rows.frame[role_key(self.roles.of_factor(name))]
         found = positions_in(self.numbered(name)[1], values)
         if np.any(found < 0):

@@ -42,7 +42,7 @@ def perfect_predictor(
     few = rows[:: max(len(rows) // _SCREEN, 1)]
     sample, zeros = X[few], np.zeros(X.shape[1])
     for bases in [zeros, sample.min(axis=0), sample.max(axis=0)] if has_level else [zeros]:
-        # A few rows clear nearly every column.
+        # A first look at a few rows rules out nearly every column.
         for j in np.flatnonzero(columns & _one_sided(sample - bases, extremes[few, None])).tolist():
             values = X[:, j][rows] - bases[j]
             if _predicts(values, extremes[rows]) and (not bases[j] or len(np.unique(values)) == 2):

@@ -99,7 +99,7 @@ def _perfect_predictor(design: Design, family: Family) -> PerfectPredictor | Non
 
 
 def _net_columns(design: Design, family: Family, notes: Notes) -> NetColumns | None:
-    """None if there is one intercept for each unit, and no regressor needs to be looked at."""
+    """The columns less the absorbed effects; None if a look at each level finds all separation."""
     absorber, y = design.absorbed.absorber, design.outcome.y
     wider = _searches_regressors(design, family)
     if not design.drops_rows or not (wider or sum(own.width for own in absorber.groupings) > 1):
@@ -132,6 +132,7 @@ def _less(design: Design, kinds: np.ndarray, family: Family, notes: Notes) -> De
 
 
 def _informative(design: Design, likelihood: Likelihood, notes: Notes) -> tuple[Design, RowMap]:
+    """The design less the units or levels that say nothing about the slopes, and its row map."""
     if design.drops_rows:
         side = likelihood.family.limit_outcomes(design.outcome.y)
         data = design.absorbed.absorber, side, design.used, design.repeats
@@ -160,7 +161,10 @@ def _informative(design: Design, likelihood: Likelihood, notes: Notes) -> tuple[
 
 
 def _without(design: Design, predictor: PerfectPredictor, notes: Notes) -> Design:
-    """The design less the rows decided, and a column: for a first level, the second takes over."""
+    """The design less the rows that the `predictor` decides, and less its column.
+
+    For the first level of a factor that is the column of the second, which becomes the reference.
+    """
     lost = design.used & predictor.decides(design.X)
     used, kept, first = design.used & ~lost, design.kept.copy(), predictor.columns[0]
     kept[first] = False

@@ -16,7 +16,7 @@ _FEW_CLUSTERS = 10
 
 
 class Clusters(NamedTuple):
-    """The `ways` of a multiway sum, the fewest clusters of a column, and words for the summary."""
+    """The terms of a multiway sandwich, the fewest clusters in a column, and a summary's label."""
 
     ways: list[Clustering]
     fewest: int
@@ -80,8 +80,8 @@ class UsedRows:
         counts = {name: int(way.copies.sum()) for name, way in zip(columns, ways, strict=False)}
         if (fewest := min(counts.values())) < 2:
             raise DataError(
-                "Clustered errors need two clusters or more. Leave out cluster=, or choose another "
-                "cov."
+                "Clustered standard errors need two clusters or more. Leave out cluster=, or "
+                "choose another cov."
             )
         if notes is not None and fewest < _FEW_CLUSTERS:
             notes.caution(f"With only {fewest} clusters, the standard errors are likely too small.")

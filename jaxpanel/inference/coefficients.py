@@ -39,7 +39,7 @@ def _columns(estimates: Any, variances: Any, level: float) -> dict[str, np.ndarr
 
 
 def delta_variances(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """The diagonal of J V J'. A parameter with no variance, being on a boundary, is held fixed."""
+    """The diagonal of J V J'. A parameter with a NaN variance, as on a boundary, is held fixed."""
     known = ~np.isnan(np.diagonal(cov))
     if not known.any():
         return np.full(len(jacobian), np.nan)

@@ -37,7 +37,10 @@ def robust_covariance(
 def bootstrap_draws(
     refit: Refit, clusters: Clusters, reps: int, seed: int, notes: Notes
 ) -> list[np.ndarray]:
-    """A cluster drawn twice gets twice the weight: two separate units, and no new program."""
+    """The estimates from `reps` resamples of the clusters, less those that failed.
+
+    A cluster that is drawn twice gets twice the weight, so no new program is compiled.
+    """
     ((groups, copies, _),), generator, draws = clusters.ways, np.random.default_rng(seed), []
     for _ in range(reps):
         factors = generator.multinomial(int(copies.sum()), copies / copies.sum())

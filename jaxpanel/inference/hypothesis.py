@@ -18,7 +18,7 @@ Restriction = str | Sequence[str] | Callable[[dict[str, Any]], Any]
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test's `statistic`, degrees of freedom `df` and `pvalue`; `notes` says what to distrust."""
+    """A test's `statistic`, degrees of freedom `df` and `pvalue`, with any caveats in `notes`."""
 
     name: str
     statistic: float

@@ -1,4 +1,4 @@
-"""Average partial effects, one for each variable, with delta-method errors."""
+"""Average partial effects, one for each variable, with delta-method standard errors."""
 
 import dataclasses
 import itertools

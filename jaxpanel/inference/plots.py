@@ -46,7 +46,7 @@ def plot_intervals(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
 
 
 def plot_along(table: pd.DataFrame, label: str, ax: Any = None) -> Any:
-    """The rows of a frame like `tidy()` along its index. One with no interval is a reference."""
+    """The rows of a frame like `tidy()` along its index. A row with no interval is drawn hollow."""
     ax, index = axes(ax), table.index
     gaps = np.diff(index) if index.dtype.kind in "iuf" else np.zeros(0)
     # A code such as −1000 for the never treated would squeeze the rest together.

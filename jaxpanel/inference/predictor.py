@@ -37,7 +37,7 @@ class Generated(NamedTuple):
     influences: np.ndarray
 
     def gradient(self, by_index: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
-        """That of a sum over `rows`, from its derivatives in their indices."""
+        """A sum's gradient in the earlier step's coefficients, from that in the `rows`' indices."""
         return np.ravel(self.loadings.T @ (by_index @ self.Z[:, rows].T))
 
 
@@ -188,7 +188,7 @@ class Predictor:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RegressionResult(Result):
-    """A result with predictions and margins. A subclass supplies `_predictor`."""
+    """A result that has `predict`, `margins` and `plot_margins`."""
 
     def predict(
         self, data: Any = None, *, kind: str = "mean", effect: str | None = None
@@ -201,6 +201,7 @@ class RegressionResult(Result):
 
         Parameters
         ----------
+        data : DataFrame, optional
         kind : str
             "mean", or "linear" for the index. Tobit also has "latent", "censored" (its mean),
             "truncated" and "uncensored" (the probability of lying between the limits). With
@@ -227,7 +228,7 @@ class RegressionResult(Result):
         effect: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Average partial effects on `predict(kind=, effect=)`, with delta-method errors.
+        """Average partial effects on `predict`, with delta-method standard errors.
 
         There is a row for each variable: a derivative through every term that uses it, or the
         change between its two values. A factor has a row for each level after its first. An effect
@@ -245,6 +246,10 @@ class RegressionResult(Result):
             Columns of the data. Average within each of their levels, which join the index.
         step : float or dict, optional
             Report the change from x to x + step in place of each derivative, or of those named.
+        kind, effect : str
+            Which prediction the effects are on, as in `predict`.
+        level : float
+            The confidence level of the intervals.
         """
         predictor = self._predictor(kind, effect)
         self._warn_if_failed()
@@ -257,4 +262,5 @@ class RegressionResult(Result):
         return plot_margins(table, ax, None not in function.by_level())
 
     def _predictor(self, kind: str, effect: str | None) -> Predictor:
+        """What a subclass must supply."""
         raise NotImplementedError

@@ -27,7 +27,7 @@ class Result(Strict):
         The log-likelihood with all its constants; NaN for an estimator that has none.
     converged : bool
     notes : tuple of str
-        What was dropped and why, and what to distrust.
+        What was dropped and why, and any reason to doubt the results.
     cov_type : str
         The kind of covariance in `cov`.
     """
@@ -49,23 +49,27 @@ class Result(Strict):
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance matrix of `params`."""
         return pd.DataFrame(self._coefficients.cov, self._terms, self._terms, copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
+        """The standard errors of `params`."""
         return self._coefficients.tidy()["std_error"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Of two-sided tests of zero; NaN for a parameter that cannot be negative."""
+        """The p-values of two-sided tests of zero; NaN for a parameter that cannot be negative."""
         return self.tidy()["p_value"]
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion; NaN for an estimator that has no likelihood."""
         return -2 * self._criterion + 2 * self._parameter_count
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the size of the sample."""
         return -2 * self._criterion + math.log(self.nobs) * self._parameter_count
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -92,7 +96,7 @@ class Result(Strict):
         return wald_test(self._coefficients, restriction)
 
     def delta_method(self, function: Restriction, level: float = 0.95) -> pd.DataFrame:
-        """Estimate a function of the parameters, given as for `wald_test`, with its error."""
+        """A function of the parameters, given as for `wald_test`, with its standard error."""
         values, jacobian = linearize(self._coefficients, function)
         return inference(values, delta_variances(jacobian, self._coefficients.cov), None, level)
 

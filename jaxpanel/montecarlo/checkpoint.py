@@ -28,6 +28,8 @@ _DAMAGED = (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedEr
 
 
 class Checkpoint:
+    """Saves and loads the batches of one study, and refuses those of any other."""
+
     def __init__(
         self, folder: Any, experiment: Experiment, cells: Sequence[Cell], truths: Sequence[Truth]
     ) -> None:
@@ -117,7 +119,7 @@ class Checkpoint:
         return ""
 
     def refuse_or_warn(self, difference: str, finished: bool) -> None:
-        """Refuse a study that did not repeat itself, unless a correction may be the cause."""
+        """Refuse a study whose replay differs. Only warn if it is `finished` and `outdated`."""
         cause = f"{difference}, so the simulator or the estimator has changed"
         if not self.outdated:
             self.refuse(cause)

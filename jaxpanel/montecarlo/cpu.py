@@ -14,7 +14,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def turn(calls: str) -> contextlib.AbstractContextManager[Any]:
-    """What to hold while a program that makes these `calls` runs.
+    """The lock, if one is needed, to hold while a program that makes these `calls` runs.
 
     Before jax 0.12 a large batched LAPACK call shares out its work to XLA's threads and then
     waits, on one of them. With such a call on every thread, none is left to do the work.

@@ -39,7 +39,7 @@ def study_notes(samples: Sequence[Replications]) -> tuple[str, ...]:
 
 
 def _check_randomness(notes: Notes, samples: Sequence[Replications]) -> None:
-    """NumPy's generators run once, when the simulator is traced, and never again."""
+    """Caution if no replication differs, as when a simulator draws with NumPy and not JAX."""
     for _, members in itertools.groupby(samples, lambda sample: sample.cell):
         cell = list(members)
         if all(sample.constant for sample in cell):

@@ -1,4 +1,8 @@
-"""One cell's simulator and estimators as one compiled program."""
+"""One cell's simulator and estimators as one compiled program.
+
+The *width* of a call is the number of replications that `vmap` computes together, and each place
+among them is a *lane*.
+"""
 
 import contextlib
 import math
@@ -23,7 +27,8 @@ from jaxpanel.numerics.compiler import Run
 
 #: The most numbers that one call returns.
 _MOST_VALUES = 2**20
-#: A call that raises loses all its lanes, so one that can has at most this share of those so far.
+#: A call that raises loses all its lanes. So the width of a program that can raise is at most this
+#: share of the replications so far.
 _AT_RISK = 0.05
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

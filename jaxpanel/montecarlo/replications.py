@@ -30,7 +30,7 @@ def reason(status: int) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Replications:
-    """`truth` names the leading columns of the `fields` that run over parameters."""
+    """The stored `fields` of one estimator in one cell. `truth` names its leading parameters."""
 
     cell: Cell
     estimator: str
@@ -43,7 +43,7 @@ class Replications:
 
     @functools.cached_property
     def status(self) -> np.ndarray:
-        """The estimator's own status, unless it calls an estimate that is not finite converged."""
+        """The estimator's own status, but NOT_FINITE if a converged estimate is not finite."""
         named = np.s_[:, : len(self.truth)]
         broken = ~np.isfinite(self.fields["params"][named]) & (self.fields["identified"][named] > 0)
         status = self.fields["status"].astype(int)
@@ -110,6 +110,7 @@ class Replications:
         }
 
     def present(self, extra: np.ndarray) -> np.ndarray:
+        """The values of an extra statistic in the converged fits that have one."""
         return extra[self.converged & ~np.isnan(extra)]
 
     def summary(self, column: int, level: float, null: float) -> dict[str, float]:

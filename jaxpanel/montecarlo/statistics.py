@@ -28,7 +28,7 @@ def rate(events: np.ndarray) -> Measured:
 
 
 def root_mean_square(values: np.ndarray) -> Measured:
-    """Its error is by the delta method, which does not assume that the values are normal."""
+    """The root mean square, with a delta-method standard error that assumes no normality."""
     square = mean(values**2)
     root = math.sqrt(square.value)
     return Measured(root, square.mcse / (2 * root) if root else square.mcse)
@@ -42,7 +42,7 @@ def deviation(values: np.ndarray) -> Measured:
 
 
 def median(values: np.ndarray) -> Measured:
-    """Its error is read off the order statistics that bound a 95% interval for it."""
+    """The median, with a standard error from the order statistics that bound a 95% interval."""
     if len(values) < 2:
         return Measured(*values)
     reach = min(_Z / (2 * math.sqrt(len(values))), 0.5)

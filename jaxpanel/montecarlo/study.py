@@ -48,6 +48,7 @@ def monte_carlo(
     reps : int
         The number of replications in each cell.
     seed : int
+        The seed of all the draws.
     grid : dict of lists, or list of dicts, optional
         The cells: every combination, or those listed. Values are numbers, strings, None or tuples.
     checkpoint : path, optional
@@ -61,7 +62,7 @@ def monte_carlo(
     threads : int, optional
         The batches that run at once on this machine; by default, one for each core.
     vmap_width : int, optional
-        The replications that are computed in step under `jax.vmap`. By default 1 on a CPU. An
+        The replications that are computed together under `jax.vmap`. By default 1 on a CPU. An
         accelerator takes as many as it needs and has memory for, up to this or else 1,024.
 
     Returns

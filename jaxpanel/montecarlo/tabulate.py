@@ -84,7 +84,7 @@ def _header(
 
 
 def _lines(records: list[dict[str, Any]], options: TableOptions) -> list[list[str]]:
-    """A line of figures and, if any has one, a line of Monte Carlo errors."""
+    """A line of figures and, if any has one, a line of Monte Carlo standard errors."""
     figures, errors = [], []
     for record, name in itertools.product(records, options.statistics):
         value, error = record.get(name), record.get(f"{name}_mcse")

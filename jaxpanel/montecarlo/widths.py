@@ -1,4 +1,4 @@
-"""How many replications an accelerator computes in step."""
+"""How many replications an accelerator computes together: the width of a call, in lanes."""
 
 import math
 import threading
@@ -15,7 +15,7 @@ _TURNS: dict[Any, threading.Lock] = {}
 
 
 def turn(device: Any) -> threading.Lock:
-    """What to hold during a call on this device, whichever cell or study makes it."""
+    """The lock to hold during a call on this device, whichever cell or study makes it."""
     return _TURNS.setdefault(device, threading.Lock())
 
 

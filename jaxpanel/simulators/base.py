@@ -33,7 +33,7 @@ Draw = Callable[[Array, Mapping[str, Any], Mapping[str, Any], Ancillary], tuple[
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Simulator:
-    """Draws a `Panel`, and knows its true parameters. Made by the functions here.
+    """Draws a `Panel`, and knows its true parameters. `jp.simulators` makes them.
 
     `simulator(key, **cell)` is pure. A cell may override `N`, `T` and the other numbers of the
     design, and any coefficient or ancillary parameter by its name.

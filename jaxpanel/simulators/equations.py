@@ -32,15 +32,18 @@ def averaged(
 ) -> Simulator:
     """A simulator of correlated rows that each have exactly the family's distribution.
 
-    So the coefficients are the population's, which `Averaged` and `Pooled` estimate. Its
-    `coefficients` method is the truth for the first. The other options are those of `panel`.
+    The coefficients are therefore population-averaged ones, which `Averaged` and `Pooled` estimate.
+    In a study of `Averaged`, pass the simulator's `coefficients` method as the truth. The other
+    options are those of `panel`.
 
     Parameters
     ----------
     persistence : float
-        The chance that a row takes its random numbers from its unit, and not afresh.
+        The chance that a row's outcome is drawn with random numbers that its unit shares, and not
+        with new ones. At 0 the rows are independent.
     serial : bool
-        It takes them from the row before instead, so that the correlation decays over time.
+        Share the random numbers of the row before instead, so that the correlation decays over
+        time.
     """
     _check(family, "averaged", coefficients)
     check_flags(serial=serial)
@@ -64,9 +67,9 @@ def endogenous(
     """A simulator of the model that `ControlFunction` fits. The other options are those of `panel`.
 
     The endogenous `regressor` is strength·z + v + u, for a standard normal instrument z and error v
-    and a unit effect u of deviation `sigma_u`. The index gains u, and v times the parameter
-    `resid(<regressor>)`, which is 1 unless it is given by that name. Only a fit with fixed effects
-    allows for u.
+    and a unit effect u with standard deviation `sigma_u`. The index of the outcome also contains u,
+    and v times the parameter `resid(<regressor>)`, which is 1 unless it is given by that name. Only
+    a fit with fixed effects allows for u.
     """
     _check(family, "endogenous", coefficients)
     if regressor == INTERCEPT or regressor not in coefficients:

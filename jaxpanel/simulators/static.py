@@ -65,10 +65,10 @@ def panel(
     N, T : int
         The numbers of units and periods. `time` runs from 1 − T to 0.
     distribution : str
-        Of the unit effect: "normal", "gamma" (Poisson) or "beta" (negative binomial).
+        That of the unit effect: "normal", "gamma" (Poisson) or "beta" (negative binomial).
     correlation : float
-        Between each regressor and a normal effect. Unless it is zero, the random-effects
-        estimator is inconsistent.
+        The correlation of each regressor with a normal effect. Unless it is zero, the
+        random-effects estimator is inconsistent.
     missing : float
         The chance that a cell is masked out, completely at random.
     random : str, optional
@@ -78,7 +78,7 @@ def panel(
         For nested effects: the number of outer groups, which share the N units evenly.
     **ancillary : float
         `sigma_u` and the family's own parameters; `alpha` for a gamma effect; `r` and `s` for a
-        beta effect. One that is left out takes its declared start, which for `sigma_u` is 1.
+        beta effect. One that is left out takes its starting value, which for `sigma_u` is 1.
         A binomial family also takes `trials`, 10 by default.
 
     Examples

@@ -49,7 +49,11 @@ def names() -> list[str]:
 
 
 def replicate(name: str, reps: int | None = None, **options: Any) -> Replication:
-    """Run the study `name` with `reps` replications per cell (by default, the study's own)."""
+    """Run the study `name` with `reps` replications per cell (by default, the study's own).
+
+    `names()` lists the studies. The `options` are `seed`, `checkpoint` and `progress`, as in
+    `monte_carlo`.
+    """
     check_choice("name", name, names())
     study = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
     return study.replicate(reps, **options)

@@ -21,13 +21,13 @@ from jaxpanel.studies._shared import (
 )
 
 PROBIT = jp.families.Probit()
-#: That of the sum of the two effects, at the simulator's defaults.
+#: The variance of the sum of the two effects, at the simulator's defaults.
 EFFECT_VARIANCE = 0.5**2 + 0.25**2
 _QUANTITIES = ("first", "second", "effect")
 _NOTE = (
     "Probits with 100 units, 14 periods and an effect for each, corrected as in Fernández-Val and "
-    "Weidner (2016). The design is our own. Coverage is of 95% intervals, for a partial effect of "
-    "the population's average and of the sample's own."
+    "Weidner (2016). The design is our own. Coverage is of 95% intervals. For a partial effect it "
+    "is of the population's average, and under 'in the sample' of the sample's own."
 )
 
 
@@ -53,7 +53,11 @@ class TwoWayStudy:
         return panel, jnp.mean(contrast if self.discrete else derivative)
 
     def estimate(self, sample: tuple[jp.Panel, jax.Array], variance: Any) -> jp.Estimate:
-        """Each method's quantities. For the "sample", the effect's error is moved to `effect`."""
+        """The two slopes and the average partial effect under each method.
+
+        With `variance="sample"` the target differs between samples. The estimate is then shifted by
+        the gap between the two targets, so that it can be compared with the fixed `effect`.
+        """
         slopes, margins = jp.FixedEffects(PROBIT, time_effects=True).estimate_with_margins(
             sample[0],
             binary=[0] * self.discrete,

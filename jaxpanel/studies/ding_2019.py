@@ -49,7 +49,7 @@ _PUBLISHED_GEE = {
 _NOTES = (
     "AMSE is the mean squared error of the fitted link. The next three columns give the coverage",
     "of 95% regions for all the coefficients: Wald, plain and adjusted empirical likelihood.",
-    "The paper omits the correlation in A (0.8 here), N in B (100) and the unit effects' law.",
+    "The correlation in A (0.8), N in B (100) and the distribution of the unit effects are ours.",
     "With independent or exchangeable errors, GEE is the same estimator as empirical likelihood.",
 )
 

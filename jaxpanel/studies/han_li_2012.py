@@ -43,8 +43,8 @@ SLOTS = tuple(itertools.product(LENGTHS, METHODS, QUANTITIES))
 NOTES = (
     "Each unit has its own intercept and trend. Logit: beta = (1, -0.5); probit: (0.5, -0.5).",
     "Coverage is of 95% intervals; for partial effects they use the population variance.",
-    "Han and Li's own tables were not available, so this design is ours and has no published "
-    "figures. They quote a bias of about 40% for the logit MLE at T = 10, from Thomas (2006).",
+    "The design is our own, so it has no published figures.",
+    "Han and Li quote a bias of about 40% for the logit MLE at T = 10, from Thomas (2006).",
 )
 
 

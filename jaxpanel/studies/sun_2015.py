@@ -31,7 +31,7 @@ ROWS_PER_GROUP = 4
 CRITERIA = ("gcv", "bic")
 TRUTH = {"beta1": -2.0, "beta2": -1.0, "sigma_u": 0.5}
 CURVES = ("a0", "a1")
-#: The midpoints of 50 cells of [0, 1], over which the curves' errors are integrated.
+#: The midpoints of 50 cells of [0, 1], over which the curves' squared errors are integrated.
 GRID = (np.arange(50) + 0.5) / 50
 SLOPES_TITLE = "Table 1. Constant slopes"
 CURVES_TITLE = "Curves and the group effect"

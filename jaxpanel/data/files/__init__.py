@@ -1,5 +1,5 @@
 """Reading data files as people save them.
 
-A file gives the table that its clean form would, with a note for each liberty taken. Where it can
-be read in two ways, the refusal names the option that settles it.
+An untidy file gives the same table as a tidy one would, with a note for each repair or guess. Where
+it can be read in two ways, the error names the option that decides between them.
 """

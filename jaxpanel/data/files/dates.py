@@ -46,7 +46,7 @@ def from_serials(time: pd.Series, format: Format, notes: Notes) -> pd.Series:
 
 
 def _settle(cells: list[str], name: object, format: Format, notes: Notes) -> pd.DatetimeIndex:
-    """The dates in the one order of day, month and year that is given or evident."""
+    """The dates in the order of day, month and year that is given, or that alone fits them."""
     matches = [match for match in map(_OPEN.fullmatch, cells) if match]
     first, second, third, clocks = zip(
         *((match[1], match[2] or match[3], match[4], match[5]) for match in matches), strict=True

@@ -20,7 +20,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     "\ufeff".encode("gb18030"): "gb18030",
 }
-# The commonest come first. The last five are so permissive that they need a name as evidence.
+# The commonest come first. The last five decode almost anything, so one of them is chosen only if
+# it spells a column name that the model uses.
 _PAGES = (
     *("cp1252", "gb18030", "cp1251", "cp1250", "cp932", "cp949", "cp950", "cp1253", "cp1254"),
     *("mac_roman", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
@@ -29,13 +30,13 @@ _SAMPLE = 1 << 18
 
 
 class Encoding(NamedTuple):
-    """The encoding to read with, and those that would do as well for all that the file shows."""
+    """The encoding to read with, and the `rivals` that fit the bytes of the file as well."""
 
     name: str
     rivals: tuple[str, ...] = ()
 
     def check(self, labels: pd.Series, wanted: Wanted, format: Format) -> None:
-        """Refuse damaged `labels`; if they are shown, also those that a rival reads otherwise."""
+        """Refuse damaged `labels`, and printed ones that a rival encoding reads differently."""
         # Units and clusters stay apart however their names are misread.
         shown = wanted.covers(str(labels.name), wanted.variables)
         for row, label in labels.dropna().drop_duplicates().items():
@@ -157,7 +158,7 @@ def _plausible(words: bytes, pages: list[str]) -> list[str]:
     chaos = {page: match.chaos for match in matches for page in match.could_be_from_charset}
     least = min(chaos.values(), default=1.0)
     best = [page for page in pages if chaos.get(page, 1.0) <= least + 0.02]
-    # Rare characters count as chaos, but names are full of them.
+    # The library counts rare characters against a code page, but Chinese names are full of them.
     if "gb18030" in pages and "gb18030" not in best and _decodes(words, "gb2312"):
         best.append("gb18030")
     # Among Latin code pages only an accent is at stake, and the Western one is the likeliest.

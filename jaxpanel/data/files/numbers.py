@@ -37,7 +37,7 @@ def to_numbers(text: pd.Series, mark: str) -> pd.Series:
 
 
 def undress(text: pd.Series) -> tuple[pd.Series, str]:
-    """The cells with plain signs and digits, and the currency or percent sign taken off them."""
+    """The cells with plain signs and digits, and any currency or percent sign that they had."""
     if (
         text.str.fullmatch("[-+]?[0-9.,eE+-]*[0-9.]").all()
         or not text.str.contains("[0-9０-９]").any()

@@ -1,4 +1,4 @@
-"""What is asked of a file: the columns that a model names, and the options that settle doubts."""
+"""What is asked of a file: the columns that a model names, and the options for reading it."""
 
 import dataclasses
 import re
@@ -40,7 +40,7 @@ class Format:
         return f"{name}={'' if value is None else repr(value)}"
 
     def allow(self, kind: str, *names: str) -> None:
-        """Refuse any option, beside `names`, that means nothing for this `kind` of data."""
+        """Refuse every option but `names`, as meaning nothing for this `kind` of data."""
         for name, value in vars(self).items():
             if value is not None and name not in names:
                 raise OptionError(f"{self.option(name)} does not apply to {kind}.")
@@ -59,8 +59,8 @@ class Wanted:
     groups: Collection[str] = ()
     time: Collection[str] = ()
     numbers: Collection[str] = ()
-    binary: bool = False
-    levels: bool = False  # the outcome has several
+    binary: bool = False  # the outcome is 0 or 1
+    levels: bool = False  # the outcome is ordered or multinomial
     #: Where there is no model, the columns that may hold a spreadsheet's day numbers.
     serials: Collection[str] = ()
 
@@ -79,11 +79,11 @@ class Wanted:
         return name in self.names and name not in valued
 
     def covers(self, name: str, part: Collection[str]) -> bool:
-        """Whether the column plays this `part`; with no model, any column may come to."""
+        """Whether the column plays this `part`. With no model, every column counts as doing so."""
         return name in part or not self.names
 
     def doubt(self, error: DataError, notes: Notes) -> None:
-        """Let a fault in one column stop a model, but be a caution where there is none."""
+        """Raise the `error` about a column if a model uses it. With no model, only caution."""
         if self.names:
             raise error
         notes.caution(str(error))

@@ -102,7 +102,7 @@ class _Reader:
         return text[~text.isin(["", ".", "NA", *(self.format.missing or ())])]
 
     def _codes(self, values: pd.Series) -> pd.Series | None:
-        """Digits that would lose their meaning as floats, in a column that need not be a number."""
+        """A column of digits that floats would merge or misread, such as long codes; else None."""
         name, wanted = str(values.name), self.wanted
         if not wanted.covers(name, wanted.time) or name in wanted.regressors:
             return None
@@ -121,7 +121,7 @@ class _Reader:
         return text
 
     def _plain(self, text: pd.Series) -> pd.Series | None:
-        """A quick way with the commonest column: numbers as a program writes them, and blanks."""
+        """A fast path for the commonest column: numbers as a program writes them, and blanks."""
         points = (
             self.points_likely and self.format.decimal != "," and "," not in self._marks_elsewhere
         )

@@ -70,7 +70,7 @@ class Code:
         return dataclasses.replace(code, pooled=values if pools else None), values
 
     def values(self, frame: pd.DataFrame) -> Any:
-        """A pooled factor has values only for the rows of the sample."""
+        """Its values in `frame`. If it is `pooled`, that must hold the rows of the sample."""
         if self.pooled is not None:
             return self.pooled
         try:

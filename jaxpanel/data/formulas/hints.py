@@ -1,4 +1,4 @@
-"""What to suggest when a formula is written in the manner of Stata, R or another keyboard."""
+"""What to suggest when a formula uses Stata's or R's syntax, or signs that are not ASCII."""
 
 import re
 import unicodedata

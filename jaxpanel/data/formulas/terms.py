@@ -149,7 +149,7 @@ def fit_terms(
 
 
 def _columns(variables: Mapping[str, Variable], frame: pd.DataFrame) -> dict[str, pd.Series]:
-    """A product of long integers would overflow."""
+    """The variables as factors, with integers as floats, since their products could overflow."""
     columns = {name: frame[name] for name in variables}
     return {name: v.astype(float) if v.dtype.kind in "iu" else v for name, v in columns.items()}
 

@@ -84,7 +84,7 @@ class Variable:
 
 
 def merged(*parts: Mapping[str, Variable]) -> dict[str, Variable]:
-    """The variables of several parts of a model. What restricts one in any part holds for all."""
+    """The variables of several parts of a model. A factor, or `pooled_in`, in any part counts."""
     variables: dict[str, Variable] = {}
     for name, variable in (item for part in parts for item in part.items()):
         both = variables.get(name, variable), variable

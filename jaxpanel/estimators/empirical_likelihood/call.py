@@ -54,7 +54,7 @@ def empirical_likelihood(
     names : list of str, optional
         Labels for the parameters, if `start` has none.
     max_iterations : int
-
+        The most Newton steps to take.
     Returns
     -------
     EmpiricalLikelihoodResult
@@ -166,7 +166,7 @@ def _widened(values: np.ndarray) -> np.ndarray:
 
 
 def _check_bounds(conditions: Conditions, start: np.ndarray) -> None:
-    """JAX reads an index past the end as the last one, without a word; NumPy does not."""
+    """Refuse moments that index past the end of an array, which JAX allows and NumPy does not."""
     try:
         # The function may use what only JAX's arrays have, and then cannot be checked.
         with contextlib.suppress(AttributeError, TypeError), np.errstate(all="ignore"):

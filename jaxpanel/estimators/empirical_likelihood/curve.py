@@ -64,6 +64,8 @@ class Reading(NamedTuple):
 
 
 class _Node(NamedTuple):
+    """A restricted fit at some `distance` along a route, with its coordinates `x`."""
+
     distance: Array
     height: Array  # of the curve
     own: Array  # the height of this node's own statistic
@@ -73,6 +75,8 @@ class _Node(NamedTuple):
 
 
 class _Cell(NamedTuple):
+    """The stretch between two nodes in which a reading is being sought."""
+
     inner: _Node
     middle: _Node
     outer: _Node

@@ -22,6 +22,8 @@ Expand = Callable[[Array, PyTree, Array], Expansion]
 IntervalMethod = Literal["adjusted", "ratio", "wald"]
 METHODS = ("adjusted", "ratio", "wald")
 
+# The stages of `minimize`: the plain statistic; from outside the hull, the adjusted one and then
+# the plain one again; and last the value of the adjusted one at the minimum.
 _PLAIN, _RESCUE, _RETRY, _ADJUST, _DONE = range(5)
 _RESCUE_ITERATIONS = 25
 
@@ -53,12 +55,12 @@ class Minimum(NamedTuple):
         return self._replace(status=namespace(self).where(failed, int(status), self.status))
 
     def solving(self, exact: Array) -> "Minimum":
-        """With no moment to spare the statistic is zero at a solution; another minimum is none."""
+        """This minimum, marked as stalled if the model is just identified but it is not zero."""
         return self.failing(exact & (self.statistic > 1e-6), Status.STALLED)
 
     @property
     def settled(self) -> Array:
-        """Whether the search ended with an answer, be it an infinite one."""
+        """Whether the search ended with an answer, which may be an infinite statistic."""
         return (self.status == Status.CONVERGED) | (self.status == Status.OUTSIDE_HULL)
 
 

@@ -66,7 +66,7 @@ class RatioResult(Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Of two-sided tests of zero, of the same kind as the default intervals."""
+        """The p-values of two-sided tests of zero, of the same kind as the default intervals."""
         if self._method == "wald":
             return super().pvalues
         return pd.Series(self._tests(self._method)[:, 1], self._terms, name="p_value", copy=True)

@@ -1,4 +1,4 @@
-"""The estimator on arrays."""
+"""Linear regression with instruments, on arrays."""
 
 import numbers
 from typing import Literal

@@ -85,9 +85,9 @@ def iv(
     subsets : int
         How many exact fits to random rows the search for a robust start tries.
     seed : int
-        Fixes those rows.
+        The seed from which those rows are drawn.
     max_iterations : int
-
+        The limit for each run of reweighted least squares, or for empirical likelihood.
     Returns
     -------
     IVResult

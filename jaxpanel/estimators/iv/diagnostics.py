@@ -41,7 +41,7 @@ class FirstStageFit(NamedTuple):
 def first_stage_table(
     design: InstrumentDesign, plain: Stages, used: Stages, cov: np.ndarray
 ) -> pd.DataFrame:
-    """`plain` is the least-squares fit; `cov` is the sandwich of the first stage `used`."""
+    """The strength of the instruments. `plain` is the 2SLS fit, and `cov` belongs to `used`."""
     first, arrays = plain.first, design.arrays
     sizes = arrays.mass, plain.instruments.freedom, arrays.exog.shape[1]
     fit = FirstStageFit(first.coefficients, first.residuals, *sizes)
@@ -156,6 +156,7 @@ def _score_test(
 
 
 def caution_exact(design: InstrumentDesign, plain: Stages, notes: Notes) -> None:
+    """Caution if the regressors fit the outcome exactly."""
     arrays = design.arrays
     if vanishes(*np.linalg.norm([_errors(arrays, plain), arrays.y], axis=1)):
         notes.caution(
@@ -185,7 +186,7 @@ def caution_copies(design: InstrumentDesign, stages: Stages, notes: Notes) -> No
 def _unexplained(
     exog: np.ndarray, endog: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A basis of the first-stage `errors`, and the combinations of scaled `endog` with none."""
+    """A basis of the first-stage `errors`, and the combinations of `endog` that fit exactly."""
     net = _net_of(exog, endog)
     size = np.linalg.norm(net, axis=0).clip(1e-300)
     whiten = np.linalg.pinv(np.linalg.qr(net / size, mode="r"))
@@ -226,8 +227,8 @@ def caution_unsuitable(
     if lost := discounted(names, columns, weights, design.counts):
         notes.caution(
             "The robust fit discounts most of the rows that carry the variation in "
-            f"{listing(lost)}, so the estimates and their errors rest on the few that happen to "
-            "agree. Unless those rows are wrong, use method='2sls'."
+            f"{listing(lost)}, so the estimates and their standard errors rest on the few that "
+            "happen to agree. Unless those rows are wrong, use method='2sls'."
         )
     if design.endogenous:
         _caution_selection(design, stages, inference, notes)

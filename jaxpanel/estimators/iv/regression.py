@@ -78,10 +78,10 @@ def _bisquare_at(
 
 
 def _rescaled(regressors: Regressors, y: Array, fit: Regression, limit: int) -> Regression:
-    """Among crowded regressors, the bisquare fit at the scale of its own residuals; else `fit`.
+    """If the regressors are `crowded`, the bisquare fit at its own residuals' scale; else `fit`.
 
-    There the S-scale has countless local minima, each through other rows, so the seed decides
-    which one is found. The efficient fit is smooth enough to forget that.
+    With so many coefficients the S-scale has countless local minima, so the seed decides which one
+    is found. The efficient fit is smooth enough not to depend on that.
     """
     xp, (still, outcome, fit_still) = namespace(y), stop_gradient((regressors, y, fit))
     needed = still.crowded & (fit.status <= Status.ITERATION_LIMIT)
@@ -113,7 +113,7 @@ def _rescaled(regressors: Regressors, y: Array, fit: Regression, limit: int) -> 
 
 
 def _scale_ratio(regressors: Regressors, residuals: Array, scale: Array, rows: Array) -> Array:
-    """Twice the mean of ρ(r/s) over `rows`, with the residuals made up for what fitting took."""
+    """Twice the mean of ρ(r/s) over `rows`, with r corrected for the degrees of freedom."""
     xp = namespace(residuals)
     shrinkage = xp.sqrt(xp.minimum(regressors.freedom / rows, 1.0))
     return 2 * Bisquare(CUTOFF * scale * shrinkage).value(residuals) @ regressors.mass / rows
@@ -181,6 +181,7 @@ def _recentring(regressors: Regressors, start: Regression, afresh: bool = False)
 def _arrived(
     regressors: Regressors, y: Array, start: Regression, loss: Loss, descent: _Descent
 ) -> Regression:
+    """The fit at the end of a `descent` from `start`."""
     xp = namespace(y)
     coefficients = _solution(regressors, y, loss, start.coefficients + descent.shift)
     status = xp.where(descent.moving, Status.ITERATION_LIMIT, Status.CONVERGED)

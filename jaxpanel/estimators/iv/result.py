@@ -38,7 +38,7 @@ class IVResult(RegressionResult):
         Beside a robust fit, the same model by 2SLS (by OLS if it has no instruments).
     overidentification : HypothesisTest or None
         Hansen's J for 2SLS, or Sargan's test if `cov` is classical; the likelihood ratio for
-        "el". None if there are no spare instruments, and for a robust fit: see `least_squares`.
+        "el". None if the model is exactly identified. After a robust fit, see `least_squares`.
     """
 
     method: str

@@ -113,7 +113,8 @@ def _draw(usable: Array, draws: Array) -> Array:
     xp, count = namespace(usable), usable.shape[1]
     index = np.arange(count, dtype=np.uint32)
     multiplier, offset = (draws.T[..., None] * 2**32).astype(np.uint32)
-    # Each ticket ends in its row number, because `max` is several times as fast as `argmax`.
+    # The row with the largest random ticket is drawn. Each ticket ends in its row number, because
+    # `max` is several times as fast as `argmax`.
     bits = count.bit_length()
     tickets = ((multiplier * index + offset) >> bits << bits) | index
     return (xp.where(usable, tickets, 0).max(axis=1) % 2**bits).astype(int)

@@ -40,7 +40,7 @@ def discounted(
 
 
 def _carriers(names: Sequence[str], columns: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """The rows away from each column's commonest value, and those at each factor's first level."""
+    """Each column's informative rows: those off its commonest value, or at a first level."""
     firsts: dict[str, np.ndarray] = {}
     for name, column in zip(names, columns.T, strict=True):
         values, counts = np.unique(column, return_counts=True)

@@ -72,11 +72,11 @@ def _variances(
 
 
 def _first_sound(widths: Array, arrays: IVRows, start: Stages, cov: str, limit: int) -> Array:
-    """Among crowded regressors, the place of the first of `widths` whose fit is sound; else zero.
+    """The position of the first of `widths` whose fit is sound. It is zero unless `crowded`.
 
     V(h) takes the rows to be alike and independent, and the fit to stay near its start. Only the
     fit itself shows clusters, a group in which the loss has almost no curvature left, or outliers
-    that have captured a slope.
+    that have pulled a slope to another maximum.
     """
     xp, regressors = namespace(arrays), start.regressors
     # The intercept and the dummies of small groups are not what the fit is for.

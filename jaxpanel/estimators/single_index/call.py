@@ -57,7 +57,7 @@ def single_index(
         The working correlation of the errors, which affects efficiency but not validity. The
         first two coincide once the unit effects are removed.
     penalty : {None, "scad"}
-        SCAD sets some coefficients to exactly zero; BIC tunes it.
+        The SCAD penalty sets some coefficients to exactly zero. BIC chooses its strength.
     knots : "bic" or int
         The number of equally spaced interior knots of the cubic spline link.
     intervals : {"adjusted", "ratio", "wald"}

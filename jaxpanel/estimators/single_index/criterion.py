@@ -132,7 +132,7 @@ class Criterion(eqx.Module):
         return kept.reshape(len(blocks), -1)
 
     def covariance(self, fit: Linearized, active: Array) -> tuple[Array, Array]:
-        """The covariance of the point and the spline coefficients, and if all is identified.
+        """The covariance of the point and the spline coefficients, and whether it is identified.
 
         It comes from each unit's influence, and for the point is (G'C⁻¹G)⁻¹ over those `active`.
         """
@@ -150,4 +150,5 @@ class Criterion(eqx.Module):
 
 
 def contrast(values: Array, partner: Array | None) -> Array:
+    """Each row less its `partner`, or the rows themselves for the first basis matrix."""
     return values if partner is None else values - values[partner]

@@ -17,7 +17,7 @@ from jaxpanel.numerics.linalg import definite_inverse
 
 # The index turns in units of its standard error, or of this many radians if that is less.
 _LONGEST_UNIT = 0.2
-# Only the value of a restricted minimum is wanted, and these are its errors.
+# Only the value of a restricted minimum is wanted, so it is found to these loose tolerances.
 _TOLERANCES = {"tolerance": 1e-8, "negligible": 1e-6}
 _INTERPOLATION = 1e-7
 
@@ -93,9 +93,10 @@ class Profile(NamedTuple):
     def _read(self, values: Array, cutoffs: Array) -> Reading:
         """The curve at `values`, or with a finite cut-off, where it passes that on their side.
 
-        Zero is zero in any units, but the way there is not, nor the peak on that way. So the test
-        of a zero in the index takes the way of the standardised columns, and the curve is held
-        below its statistic before zero and above it after.
+        The test that an index coefficient is zero must not depend on the units of the columns, but
+        the route to zero does, and so does the largest statistic on it. That test therefore takes
+        the route of the standardised columns, and the curve is held below its statistic before zero
+        and above it after.
         """
         xp, in_index = namespace(self, values), self.in_index
         given, params = ~xp.isnan(values), reported(self.criterion.sample, self.minimum.x)[0]

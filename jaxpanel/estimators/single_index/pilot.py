@@ -52,7 +52,7 @@ def find_pilot(sample: IndexRows, slots: int, knots: int | None, seed: int) -> P
     step = int(differences // (2 * _LARGE)) if xp is np else 0
     starts = _starts(sample, seed) if step < 3 else _peaks(sample.every(step), seed)
     last = STARTS + (xp.minimum(most_knots(differences), slots) if knots is None else 1)
-    # A start need only find its peak. In a large sample, one on a poor peak would crawl for long.
+    # A start need only get near its local maximum. In a large sample, a poor one takes many steps.
     close = xp.where(differences > _LARGE, 5e-5 * differences, 1e-5)
 
     # One loop runs the starts and then the knot counts, so a program holds one Newton iteration.
@@ -151,7 +151,7 @@ def _starts(sample: IndexRows, seed: int) -> Array:
 
 
 def _peaks(sample: IndexRows, seed: int) -> np.ndarray:
-    """Where the starts lead in a part of a large sample. The whole then needs few steps."""
+    """The local maxima that the starts reach in a subsample. The whole then needs few steps."""
 
     def expand(x: Array, _: None) -> Expansion:
         return least_squares(sample, x, np.asarray(0), 0)

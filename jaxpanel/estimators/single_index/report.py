@@ -151,12 +151,14 @@ def _note_method(
 ) -> None:
     if model.algorithm == "alternating":
         notes.append(
-            "The errors and intervals treat the link as known, and are too small if the regressors "
-            "depend on the index. algorithm='profile' allows for its estimation."
+            "The standard errors and intervals treat the link as known, and are too small if the "
+            "regressors depend on the index. algorithm='profile' allows for its estimation."
         )
     if model.penalty is not None:
         zeros = ", ".join(names[j] for j in np.flatnonzero(~solution.active)) or "no coefficient"
-        notes.append(f"SCAD set {zeros} to zero. Errors and intervals ignore the selection.")
+        notes.append(
+            f"SCAD set {zeros} to zero. Standard errors and intervals ignore the selection."
+        )
 
 
 def _note_identification(solution: IndexSolution, notes: Notes) -> None:

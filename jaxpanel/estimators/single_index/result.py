@@ -67,8 +67,8 @@ class SingleIndexResult(RatioResult, RegressionResult):
         """The link at the index values `at`, by default a grid over the sample's range.
 
         Its level is set by making the unit effects sum to zero, and has no standard error. The
-        errors and pointwise bands are those of its shape: the link less its sample mean, which
-        `centered=True` reports.
+        standard errors and pointwise bands are those of its shape: the link less its sample mean,
+        which `centered=True` reports.
         """
         check_flags(centered=centered)
         solution, fitted = self._solution, self._index(self._X)
@@ -106,7 +106,7 @@ class SingleIndexResult(RatioResult, RegressionResult):
     ) -> pd.Series:
         """x'β + η(z'θ) + the unit effect or, with `kind="index"`, z'θ alone.
 
-        `effect="zero"` is that of the average unit, and suits new units.
+        `effect="zero"` predicts for the average unit, and so suits new units.
         """
         if data is not None and kind == "mean":
             self._warn_about(self._predictor("index", None).predict(data).to_numpy())

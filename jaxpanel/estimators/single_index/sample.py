@@ -48,6 +48,7 @@ class UnitRows(NamedTuple):
 
     @property
     def differences(self) -> Array:
+        """The number of rows used, less one for each unit."""
         return self.sizes.sum() - self.count
 
     @property
@@ -78,7 +79,7 @@ class UnitRows(NamedTuple):
         return columns
 
     def autoregression(self, correlation: Array) -> tuple[Array, Array]:
-        """Each error's slope on the previous one, and one over the spread of what is left."""
+        """Each error's slope on the previous one, and one over the spread of its innovation."""
         xp = namespace(self, correlation)
         decay = xp.where(self.previous == np.arange(len(self.unit)), 0.0, correlation**self.gap)
         return decay, self.used / xp.sqrt(1 - decay**2)

@@ -74,7 +74,7 @@ class IndexSolution(NamedTuple):
 
     @property
     def index_units(self) -> tuple[Array, Array]:
-        """The mean of z'θ, and what a step in it is worth in the standardised index."""
+        """The mean of z'θ, and the change in the standardised index for a unit change in z'θ."""
         sample = self.criterion.sample
         theta, direction = sample.split(self.params)[1], sample.split(self.minimum.x)[1]
         return sample.center @ theta, theta @ (direction / sample.scale)

@@ -74,7 +74,9 @@ def varying_coefficient(
         The columns or terms z. A factor gets a curve for each level after its first. The
         intercept always varies, as the curve "Intercept".
     link : {"logit", "probit"}
+        The distribution function F.
     degree : int
+        The degree of the splines.
     knots : {"bic", "aic", "gcv"}, int, list or dict
         A criterion that chooses the number of interior knots, that number, their positions, or
         any of these by curve. A curve that a dict leaves out has its number chosen.
@@ -83,6 +85,7 @@ def varying_coefficient(
     per_curve : bool
         Choose a number for each curve, not one for all.
     placement : {"quantile", "uniform"}
+        Put a number of knots at quantiles of the index, or space them evenly between the bounds.
     bounds : (low, high), optional
         Where the curves are defined; by default, the range of the index.
 

@@ -49,7 +49,11 @@ class CurveFit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class KnotSearch:
-    """Fits `design` with the `given` splines, and `ladder[count]` for each of the `open` curves."""
+    """Fits `design` with several numbers of knots, and keeps the score of each.
+
+    The `given` curves keep their splines. Each `open` curve takes `ladder[count]`, the spline with
+    `count` knots.
+    """
 
     problem: Problem
     design: Design

@@ -24,7 +24,7 @@ Wish = str | int | Sequence[float]
 
 
 class Wishes(NamedTuple):
-    """The knots `given` for some curves, and the `criterion` that chooses them for the `open`."""
+    """The option `knots`: those `given` for some curves, and the `criterion` for the rest."""
 
     given: dict[str, int | np.ndarray]
     open: list[str]
@@ -96,7 +96,7 @@ class Placer:
         return cls(name, u, counts, terms.bounds, degree, placement)
 
     def spline(self, wish: int | np.ndarray, notes: Notes | None = None) -> Spline:
-        """The spline with this many knots, or with these; `notes` hears of knots that merge."""
+        """The spline with this many knots, or with these. Knots that merge get a note."""
         low, high = self.bounds
         if isinstance(wish, np.ndarray):
             if len(outside := wish[(wish <= low) | (wish >= high)]):

@@ -30,7 +30,7 @@ class VaryingCoefficientResult(RandomEffectsResult):
     `params` begins with each curve's B-spline coefficients, such as `z[1]`; `curve` evaluates them.
     """
 
-    _in_advance: Splines
+    _in_advance: Splines  # for shape tests: splines whose knots were not chosen from the data
     _search: pd.DataFrame | None
     _covariance: Covariance
 
