@@ -8,23 +8,17 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            docstring_style: numpy
-            docstring_options: { warnings: false }
-            filters: ["!^_"]
-            heading_level: 3
-            members_order: source
-            show_bases: false
-            show_root_full_path: false
-            show_root_heading: true
-            show_source: false
+hooks: [tools/notebook_pages.py]
+strict: true
+validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/first-paper.ipynb
+      - tutorials/counts.ipynb
+      - tutorials/dynamic.ipynb
+      - tutorials/ordered.ipynb
+      - tutorials/new-likelihood.ipynb
   - Guide:
       - choosing.md
       - stata-and-r.md
@@ -41,6 +35,7 @@ nav:
       - dynamics.md
       - averaged.md
       - endogenous.md
+      - frontier.md
       - varying-coefficients.md
       - mcem.md
       - iv.md
@@ -51,7 +46,12 @@ nav:
       - checking.md
       - arrays.md
       - monte-carlo.md
+  - Reference:
+      - reference.md
+      - limits.md
+      - papers.md
+      - references.md
   - Project:
+      - whats-new.md
       - performance.md
       - architecture.md
-      - reference.md

@@ -1,4 +1,4 @@
-"""Nonlinear panel econometrics in JAX: one log-density, every panel estimator.
+"""Nonlinear panel econometrics in JAX: random and fixed effects from one log-density.
 
 Importing jaxpanel turns on JAX's 64-bit mode for the whole process.
 """
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
     from jaxpanel.montecarlo.study import monte_carlo
     from jaxpanel.numerics.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 #: The module that holds each public name. It is imported when one of its names is first used.
 _HOMES = {

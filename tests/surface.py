@@ -1,4 +1,4 @@
-"""What a program can rely on. `python surface.py docs/reference.md` prints it for a release."""
+"""What a program can rely on. `PYTHONPATH=tools python tests/surface.py` prints it."""
 
 import contextlib
 import dataclasses
@@ -7,8 +7,6 @@ import io
 import json
 import pkgutil
 import re
-import sys
-from pathlib import Path
 
 import jaxpanel as jp
 from jaxpanel.cli import main
@@ -58,8 +56,9 @@ def flags(command):
 
 
 if __name__ == "__main__":
-    paths = re.findall(r"^::: (\S+)", Path(sys.argv[1]).read_text(encoding="utf-8"), re.M)
-    surface = {path: describe(path) for path in paths}
+    from reference import PATHS
+
+    surface = {path: describe(path) for path in PATHS}
     surface |= {command: flags(command) for command in COMMANDS}
     surface |= {"names": jp.__all__, "statuses": {status.name: status for status in jp.Status}}
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in surface.items())
