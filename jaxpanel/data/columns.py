@@ -113,7 +113,8 @@ def note_lost_columns(
     if lost := [name for name in itertools.compress(names, absorbed) if name != "Intercept"]:
         how = "constant or linear in time" if effects.trend else "constant"
         how = f"{how} within every unit" if by_unit else "a sum of the effects in the rows used"
-        notes.caution(f"Dropped {', '.join(lost)}: {how}, so the effects absorb it.")
+        them = "it" if len(lost) == 1 else "them"
+        notes.caution(f"Dropped {', '.join(lost)}: {how}, so the effects absorb {them}.")
     reason = "earlier columns" + f" and the {'unit ' * by_unit}effects" * (effects.absorbed > 0)
     note_collinear(list(itertools.compress(names, collinear)), notes, reason)
 

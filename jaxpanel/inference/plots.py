@@ -101,6 +101,13 @@ def _described(levels: Sequence[str], key: Any) -> str:
     return ", ".join([variable, *settings])
 
 
+def _with_legend(ax: Any) -> Any:
+    """More than two entries would cover the intervals, so they go beside the axes."""
+    is_long = len(ax.get_legend_handles_labels()[0]) > 2
+    ax.legend(frameon=False, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_long else {}))
+    return ax
+
+
 def _plot_by_level(table: pd.DataFrame, label: str, ax: Any) -> Any:
     """Each variable's margins in a colour of its own, along the levels of the outcome."""
     ax, others = axes(ax), table.index.droplevel(table.index.nlevels - 1)
@@ -113,8 +120,7 @@ def _plot_by_level(table: pd.DataFrame, label: str, ax: Any) -> Any:
         ax.vlines(x, own["conf_low"], own["conf_high"], color=line.get_color())
     ax.set_xticks(range(len(levels)), [literal(level) for level in levels])
     ax.set(xlabel="Level of the outcome", ylabel=label)
-    ax.legend(frameon=False)
-    return ax
+    return _with_legend(ax)
 
 
 def plot_margins(table: pd.DataFrame, ax: Any = None, by_level: bool = False) -> Any:
@@ -139,5 +145,4 @@ def plot_margins(table: pd.DataFrame, ax: Any = None, by_level: bool = False) ->
         rows = others.isin([key])
         plot_band(along[rows], table[rows], ax, _described(others.names, key))
     ax.set(xlabel=literal(along.name), ylabel=label)
-    ax.legend(frameon=False)
-    return ax
+    return _with_legend(ax)

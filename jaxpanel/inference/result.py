@@ -139,6 +139,11 @@ class Result(Strict):
         return pd.Index(list(self._coefficients.names), name="term")
 
     @property
+    def _fixed_effects(self) -> list[str]:
+        """The names of the effects that were estimated or conditioned away."""
+        return []
+
+    @property
     def _criterion(self) -> float:
         """The log-likelihood, if information criteria can rest on it."""
         return self.loglik
@@ -158,6 +163,10 @@ class Result(Strict):
     @property
     def __maketables_depvar__(self) -> str:
         return self._outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._fixed_effects) or None
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -34,12 +34,18 @@ def compare(fits: Sequence[Result] | Mapping[str, Result], *, decimals: int = 3)
 
     slopes = dict.fromkeys(name for fit in results for name in fit._coefficients.slopes)
     others = dict.fromkeys(name for table in tables for name in table.index if name not in slopes)
+    effects = [
+        [f"Fixed effects: {name}", *("yes" * (name in fit._fixed_effects) for fit in results)]
+        for name in dict.fromkeys(name for fit in results for name in fit._fixed_effects)
+    ]
     statistics = [
+        *effects,
         ["Observations", *(f"{fit.nobs:,}" for fit in results)],
         ["Groups", *("" if fit.ngroups is None else f"{fit.ngroups:,}" for fit in results)],
         ["Log likelihood", *(fixed(fit.loglik, 2) for fit in results)],
         ["Std. errors", *(fit.cov_type for fit in results)],
     ]
+    statistics = [row for row in statistics if any(row[1:])]
     if not all(fit.converged for fit in results):
         statistics.append(["Converged", *("yes" if fit.converged else "NO" for fit in results)])
     header = [["", *map(str, named)], ["", *(fit._outcome for fit in results)]]

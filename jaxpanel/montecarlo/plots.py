@@ -83,6 +83,7 @@ def _histograms(
         if not math.isnan(truth := sample.truth[parameter]):
             handles["truth "] = axes.axvline(truth, color="black", linestyle="--", linewidth=1)
     if hidden:
+        axes.set_ylim(top=1.1 * axes.get_ylim()[1])
         place = {"transform": axes.transAxes, "ha": "right", "va": "top", "fontsize": "small"}
         axes.text(0.99, 0.99, f"{hidden:,} far out not shown", **place)
     return dict(sorted(handles.items(), key=lambda item: styles.get(item[0], len(styles))))

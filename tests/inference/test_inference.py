@@ -128,6 +128,17 @@ def test_side_by_side_tables():
     assert f"{fit().params['x']:.3f}" in maketables.ETable(list(fits.values())).make(type="tex")
 
 
+def test_a_table_names_the_fixed_effects_and_has_no_empty_rows():
+    fits = [fit(), fit(effects="conditional"), jp.logit("y ~ x | id + t", DF)]
+    rows = [
+        [cell.strip() for cell in row.split("&")] for row in jp.compare(fits).to_latex().split("\n")
+    ]
+    assert ["Fixed effects: id", "", "yes", r"yes \\"] in rows
+    assert ["Fixed effects: t", "", "", r"yes \\"] in rows
+    assert [f.__maketables_fixef_string__ for f in fits] == [None, "id", "id+t"]
+    assert "Groups" not in str(jp.compare([jp.logit("y ~ x", DF)]))
+
+
 def test_a_users_text_stays_text():
     name = "<b>x_1 & 5%$"
     found = jp.logit(f"y ~ `{name}`", DF.rename(columns={"x": name}))

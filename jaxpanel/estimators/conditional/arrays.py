@@ -48,5 +48,5 @@ def conditional_density(family: Family, trend: bool) -> UnitDensity:
     raise OptionError(
         f"There is no conditional {family.name} model: the unit effect has no sufficient statistic "
         "to condition on. Use effects='random' with mundlak=True, or effects='fixed' with a "
-        "bias_correction; for a binary outcome, the conditional logit also exists."
+        "bias_correction." + " The conditional logit also exists." * family.has_binary_outcome()
     )

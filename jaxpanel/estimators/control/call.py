@@ -36,7 +36,7 @@ def check_control(family: Family, options: Options) -> Options:
         other = "effects='pooled' with entity= and mundlak=True"
         raise OptionError(
             f"An endogenous regressor needs a pooled fit, or a Poisson fit with fixed effects; "
-            f"this is a {family.name} fit with effects={options.effects!r}. Use {other}."
+            f"this {family.name} fit has effects={options.effects!r}. Use {other}."
         )
     if options.bias_correction is not None:
         raise OptionError("A control function takes no bias_correction. Leave it out.")

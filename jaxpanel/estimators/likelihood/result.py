@@ -134,6 +134,10 @@ class PanelResult(RegressionResult):
         return group_sums((fit.bread @ scores).T, rows, len(design.sample)).T
 
     @property
+    def _fixed_effects(self) -> list[str]:
+        return [term.spec.label for term in self._design.absorbed.written]
+
+    @property
     def _is_quasi(self) -> bool:
         """Whether the fit has no true likelihood to test, compare or draw from."""
         return self._fit.likelihood.is_quasi
@@ -213,8 +217,9 @@ class PanelResult(RegressionResult):
     def _sampler(self, params: Mapping[str, float] | None) -> FittedSampler:
         if self._is_quasi:
             raise OptionError(
-                f"This {self.family.name} fit does not model the whole distribution of the data, "
-                "so there is none to draw from. For a study, use jp.simulators."
+                "A quasi-likelihood, population-averaged or control-function fit does not model "
+                "the whole distribution of the data, so there is none to draw from. For a study, "
+                "use jp.simulators."
             )
         return FittedSampler.of(self._design, self._fit.likelihood, self.params, params)
 
