@@ -12,17 +12,21 @@ from surface import describe, flags
 
 import jaxpanel as jp
 
-RELEASED = json.loads((Path(__file__).parent / "surface-0.1.0.json").read_text(encoding="utf-8"))
-PATHS = [key for key in RELEASED if key.startswith("jaxpanel.")]
-COMMANDS = [key for key in RELEASED if key not in (*PATHS, "names", "statuses")]
+RELEASES = {
+    file.stem.removeprefix("surface-"): json.loads(file.read_text(encoding="utf-8"))
+    for file in sorted(Path(__file__).parent.glob("surface-*.json"))
+}
+KEYS = [(version, key) for version, surface in RELEASES.items() for key in surface]
+PATHS = [(version, key) for version, key in KEYS if key.startswith("jaxpanel.")]
+COMMANDS = [pair for pair in KEYS if pair not in PATHS and pair[1] not in ("names", "statuses")]
 # A progress bar is no longer written into logs unless it is asked for.
-RELEASED["jaxpanel.montecarlo.study.monte_carlo"][""].remove("*progress=True")
+RELEASES["0.1.0"]["jaxpanel.montecarlo.study.monte_carlo"][""].remove("*progress=True")
 
 
-@pytest.mark.parametrize("path", PATHS)
-def test_a_documented_path_keeps_its_members_and_arguments(path):
+@pytest.mark.parametrize(("version", "path"), PATHS)
+def test_a_documented_path_keeps_its_members_and_arguments(version, path):
     now = describe(path)
-    for member, before in RELEASED[path].items():
+    for member, before in RELEASES[version][path].items():
         assert member in now
         if before is None:
             assert now[member] is None
@@ -33,14 +37,16 @@ def test_a_documented_path_keeps_its_members_and_arguments(path):
         assert all("=" in new or "**" in new for new in set(now[member]) - set(before)), member
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_command_keeps_its_flags(command):
-    assert set(RELEASED[command]) <= set(flags(command))
+@pytest.mark.parametrize(("version", "command"), COMMANDS)
+def test_a_command_keeps_its_flags(version, command):
+    assert set(RELEASES[version][command]) <= set(flags(command))
 
 
-def test_the_names_and_the_numbers_of_the_statuses_stay():
-    assert set(RELEASED["names"]) <= set(jp.__all__)
-    assert RELEASED["statuses"].items() <= {status.name: status for status in jp.Status}.items()
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_names_and_the_numbers_of_the_statuses_stay(version):
+    released = RELEASES[version]
+    assert set(released["names"]) <= set(jp.__all__)
+    assert released["statuses"].items() <= {status.name: status for status in jp.Status}.items()
 
 
 def test_a_former_path_gives_the_same_object_by_every_kind_of_access():
@@ -49,7 +55,7 @@ def test_a_former_path_gives_the_same_object_by_every_kind_of_access():
 
     assert (logit, MonteCarloEM) == (jp.logit, jp.MonteCarloEM)
     assert pickle.loads(b"cjaxpanel.models.panel\nPanel\n.") is jp.Panel
-    for path in PATHS:
+    for _, path in PATHS:
         found = functools.reduce(getattr, path.split(".")[1:], jp)
         assert found.__name__ == path.rpartition(".")[2]
     with pytest.raises(ImportError):
