@@ -19,6 +19,19 @@ import jaxpanel as jp
 matplotlib.use("Agg")
 
 
+def pytest_configure(config: pytest.Config) -> None:
+    """The quick tests mostly wait for XLA, whose older code generator compiles in half the time.
+
+    Fits on a data frame and studies choose their own options, and are tested as users run them.
+    """
+    # An unknown flag aborts the process, so these go only to a release that has them.
+    if config.option.markexpr == "not slow" and jax.__version_info__[:2] == (0, 10):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+    # Tracing makes many objects that live long, and collecting often would only walk over them.
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs(tmp_path_factory: pytest.TempPathFactory) -> None:
     """Parallel test processes compile each program once between them, and keep none at home."""

@@ -15,6 +15,7 @@ Run = Literal["short", "long", "study"]
 _ALWAYS = (("xla_cpu_prefer_vector_width", 512), ("xla_backend_optimization_level", 1))
 # The older code generator compiles in half the time, and its code takes half as long again.
 _OLD_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
+_NEW_GENERATOR = (("xla_cpu_use_fusion_emitters", True),)
 # The cores are busy with other calls, so each call keeps to one thread.
 _ONE_THREAD = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
@@ -28,8 +29,8 @@ _LIBRARIES = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_REDU
 _GROUPS = {
     None: (),
     "short": (_ALWAYS, _OLD_GENERATOR),
-    "study": (_ALWAYS, _ONE_THREAD, _LIBRARIES),
-    "long": (_ALWAYS, _ONE_THREAD, _LIBRARIES, _KEEP_BARRIERS),
+    "study": (_ALWAYS, _NEW_GENERATOR, _ONE_THREAD, _LIBRARIES),
+    "long": (_ALWAYS, _NEW_GENERATOR, _ONE_THREAD, _LIBRARIES, _KEEP_BARRIERS),
 }
 
 #: True while a program is traced in which `optimization_barrier` will keep loops from being fused.

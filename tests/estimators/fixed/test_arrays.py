@@ -22,6 +22,7 @@ def changed(**arrays):
     return jp.Panel(**{**vars(PANEL), **arrays})
 
 
+@pytest.mark.slow
 def test_known_figures():
     slopes, margins = every_method(PANEL)
     found = [slopes.params[0], slopes.params[1], slopes.std_errors[1]]

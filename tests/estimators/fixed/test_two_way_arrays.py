@@ -35,6 +35,7 @@ def assert_equal(estimate, table):
     np.testing.assert_allclose(estimate.std_errors[:2], table["std_error"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_corrected_dynamic_fit_equals_the_data_frames(panel):
     estimate = jp.FixedEffects(
         PROBIT, False, "analytical", time_effects=True, bandwidth=1

@@ -53,6 +53,7 @@ def parts(name, **size):
 
 
 @pytest.mark.parametrize("name", EACH)
+@pytest.mark.slow
 def test_arrays_agree_with_the_frame(name):
     (estimate, simulate, options), model = parts(name, missing=0.1), CASES[name][0]
     panel = simulate(jax.random.key(0))

@@ -33,6 +33,7 @@ def test_reaches_the_exact_fit(panel):
     assert 0 < estimate.extras["least_acceptance"] < estimate.extras["acceptance"] < 1
 
 
+@pytest.mark.slow
 def test_the_key_decides_the_result(panel):
     first, again, other = (MODEL.estimate(panel, key=jax.random.key(k)).params for k in (1, 1, 2))
     assert np.array_equal(first, again) and not np.array_equal(first, other)

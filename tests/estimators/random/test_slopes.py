@@ -281,6 +281,7 @@ def test_rows_without_a_slope_or_a_group_are_counted():
     assert fit.nobs == 498 and fit.notes == ("Dropped 2 rows with missing values: z (1), id (1).",)
 
 
+@pytest.mark.slow
 def test_the_multinomial_agrees_with_dense_integration_under_any_base():
     fit = jp.mlogit("choice ~ x", DF, entity="id", effects="random")
     assert list(fit.params.index[4:]) == ["1:sigma_u", "2:sigma_u", "corr(1, 2)"]
