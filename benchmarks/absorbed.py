@@ -9,7 +9,16 @@ from typing import Any
 import fereg
 import numpy as np
 import pandas as pd
-from harness import agree, in_new_process, in_turns, peak_gigabytes, report, run_r, timed, verdict
+from harness import (
+    agree,
+    by_fixest,
+    in_new_process,
+    in_turns,
+    peak_gigabytes,
+    report,
+    timed,
+    verdict,
+)
 
 import jaxpanel as jp
 
@@ -80,8 +89,7 @@ def race(
     family, effects, cluster = model
     law = "poisson" if family == "poisson" else "binomial"
     call = f"feglm({formula(family, effects)}, d, {law}, cluster = ~{cluster})"
-    code = f"s <- system.time(m <- {call})[[3]]; list(s, unname(coef(m)))"
-    if found := run_r(["fixest"], code, df):
+    if found := by_fixest(call, df):
         report(work, timing, "fixest", found[0], agree(estimates, found[1], errors))
 
 

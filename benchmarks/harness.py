@@ -75,6 +75,13 @@ def run_r(packages: list[str], code: str, data: pd.DataFrame, limit: float = 120
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def by_fixest(call: str, data: pd.DataFrame) -> Any:
+    """The median seconds of three fixest fits on every core, and the coefficients; or None."""
+    seconds = f"sapply(1:3, function(j) system.time(m <<- summary({call}))[[3]])"
+    code = f"setFixest_nthreads(0); list(median({seconds}), unname(coef(m)))"
+    return run_r(["fixest"], code, data)
+
+
 def in_new_process(code: str) -> Any:
     """Run Python `code` in this folder, in a new process, and return the JSON it prints last."""
     done = subprocess.run(

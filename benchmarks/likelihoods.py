@@ -9,7 +9,7 @@ import fereg
 import glmm
 import pandas as pd
 import pyfixest
-from harness import ROWS, Timing, agree, in_new_process, in_turns, report, run_r, timed
+from harness import ROWS, Timing, agree, by_fixest, in_new_process, in_turns, report, run_r, timed
 from panels import REGRESSORS, RIGHT, fit, make_frame
 
 GLMER_LIMIT = 60
@@ -80,7 +80,7 @@ def fixed_effects(df: pd.DataFrame, family: str, package: Any, target: float) ->
     call = functools.partial(absorbing, package, df, family)
     work, timing = race(df, family, "fixed", package.__name__, call, target)
     law = "poisson" if family == "poisson" else f"binomial('{family}')"
-    if found := in_r(df, "fixest", f"feglm({family} ~ {RIGHT} | id, d, {law})", "coef(m)"):
+    if found := by_fixest(f"feglm({family} ~ {RIGHT} | id, d, {law})", df):
         compare(work, timing, "fixest", *found)
 
 
