@@ -64,7 +64,7 @@ class IV(Strict, eqx.Module):
             )
         if self.method == "2sls" and self.subsets != _SUBSETS:
             raise OptionError(
-                "subsets steers the search for a robust fit; omit it, or set method='mm' or 'esl'."
+                "subsets applies only to a robust fit; omit it, or set method='mm' or 'esl'."
             )
 
     def estimate(

@@ -56,6 +56,10 @@ class SingleIndexResult(RatioResult, RegressionResult):
     _solution: IndexSolution
 
     @property
+    def _fixed_effects(self) -> list[str]:
+        return [str(self._design.sample.roles.entity)]
+
+    @property
     def knots(self) -> np.ndarray:
         """The interior knots of the link, as values of the index."""
         spline, (mean, stretch) = self._solution.criterion.spline, self._solution.index_units

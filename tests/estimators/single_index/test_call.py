@@ -398,3 +398,7 @@ def test_a_large_sample_finds_the_same_peak_from_a_part_of_itself(frame, fit, mo
     monkeypatch.setattr(pilot, "_peaks", lambda *args: parts.append(args) or peaks(*args))
     assert_same(fit_frame(frame), fit)
     assert parts
+
+
+def test_a_table_says_that_it_has_unit_effects(fit):
+    assert ["Fixed", "effects:", "id", "yes"] in map(str.split, str(jp.compare([fit])).split("\n"))
