@@ -91,16 +91,21 @@ def _highest_maximum(likelihood: Likelihood, batches: BatchedPanel, starts: Arra
 
     def climbed(start: Array) -> tuple[Array, Array]:
         found = solve(likelihood, batches, start, Settings(fallback=False)).settled()
-        # A start far out in a tail can stop at once where the likelihood is merely flat.
-        is_maximum = found.converged & xp.all(found.inverse.diagonal()[further] < _FLAT_VARIANCE)
+        is_maximum = is_curved_maximum(found, batches)
         # A maximum with a variance at zero is a bad start, since the variance would stay there.
         is_regular = is_maximum & (found.estimated == found.coordinates.free).all()
         return xp.where(is_maximum, found.value, -np.inf), xp.where(is_regular, found.raw, start)
 
-    xp, spans = batches.xp, batches.items[0].spans
-    further = slice(spans[0].stop, spans[-1].stop)
+    xp = batches.xp
     values, ends = each(xp, climbed, starts)
     return ends[xp.argmax(values)]
+
+
+def is_curved_maximum(settled: Fit, batches: BatchedPanel) -> Array:
+    """Whether a fit converged, and not merely in a flat tail of one of its further indices."""
+    spans = batches.items[0].spans
+    variances = settled.inverse.diagonal()[spans[0].stop : spans[-1].stop]
+    return settled.converged & batches.xp.all(variances < _FLAT_VARIANCE)
 
 
 def best_start(likelihood: Likelihood, batches: BatchedPanel, starts: Array) -> Array:
@@ -212,6 +217,11 @@ def to_fit(
     """Newton's solution as a `Fit`. Any entries beyond the likelihood's own are crossed effects."""
     (x, point, inverse, step, status, iterations), xp = found, batches.xp
     value = point.value + xp.where(status == Status.CONVERGED, point.gradient @ step / 2, 0.0)
+    family = likelihood.family
+    if family.further_indices and (family.counts or family.support is not None):
+        # Its indices are logarithms or log-odds, so this variance is that of a tail gone flat.
+        is_flat = xp.any(inverse.diagonal()[: batches.width] > _FLAT_VARIANCE)
+        status = xp.where((status == Status.CONVERGED) & is_flat, Status.DIVERGING, status)
     status, own = xp.where(batches.rows > 0, status, Status.NO_INFORMATION), len(inverse)
     fields = x[:own], value, inverse, step[:own], status, iterations, units
     crossed = x[own:] if len(x) > own else None

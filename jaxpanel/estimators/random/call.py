@@ -10,7 +10,14 @@ import numpy as np
 from jaxpanel.data.design import Design
 from jaxpanel.data.random_effects import caution_effects, check_columns, check_groups
 from jaxpanel.engine.batches import BatchedPanel
-from jaxpanel.engine.driver import ROUGH, Settings, fit_likelihood, restart_from, solve
+from jaxpanel.engine.driver import (
+    ROUGH,
+    Settings,
+    fit_likelihood,
+    is_curved_maximum,
+    restart_from,
+    solve,
+)
 from jaxpanel.engine.fit import Fit
 from jaxpanel.engine.likelihood import ClosedForm, Independent
 from jaxpanel.engine.start import starting_values
@@ -79,12 +86,16 @@ def integrate(problem: Problem, design: Design, batches: BatchedPanel) -> tuple[
         refinement = Refinement(model, design, batches, start, settings)
         if pooled.status == Status.DIVERGING:
             # Regressors that predict some outcomes perfectly do so under any effect and any rule.
-            nodes = model.first_rule
+            # But a further index may have run off only for want of the effects: rare excess zeros
+            # are lost in the dispersion that stands in for them.
+            nodes, may_stop = model.first_rule, bool(model.family.further_indices)
             likelihood = model.likelihood(nodes, True, batches.frame_rows.small)
-            maximum = solve(likelihood, batches, start, Settings(10, fallback=False))
-            step = _with_effects(pooled, pooled.step, no_effects)
-            maximum = maximum.replace(status=pooled.status, step=step)
-            return Integrated(maximum, nodes, np.inf), pooled
+            brief = Settings(20 if may_stop else 10, fallback=False)
+            maximum = solve(likelihood, batches, start, brief)
+            if not (may_stop and is_curved_maximum(maximum.settled(), batches)):
+                step = _with_effects(pooled, pooled.step, no_effects)
+                maximum = maximum.replace(status=pooled.status, step=step)
+                return Integrated(maximum, nodes, np.inf), pooled
         if isinstance(options.nodes, str):
             found = refinement.automatic()
         else:

@@ -1,6 +1,7 @@
 """Zero-inflated and hurdle counts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from panels import make_frame, numerical_jacobian
 from scipy import special
@@ -58,6 +59,35 @@ def test_a_group_with_only_zeros_or_with_none_is_named(rows):
     frame = DF.assign(group=rows & (DF["t"] == 2000))
     with pytest.warns(jp.JaxpanelWarning, match="Look at inflate:group"):
         assert not jp.poisson("visits ~ x", frame, inflate="z + group").converged
+
+
+def counts_with_effects(excess):
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(300), 6)
+    x, some = rng.normal(size=1800), rng.random(1800) < 0.3
+    y = rng.poisson(np.exp(1.5 + 0.3 * x + rng.normal(size=300)[ids])) * (rng.random(1800) > excess)
+    return pd.DataFrame({"y": y, "x": x, "id": ids, "sign_of_zero": abs(x) * (y == 0) * some})
+
+
+@pytest.mark.parametrize("effects", ["pooled", pytest.param("random", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("option", ["inflate", "hurdle"])
+def test_a_continuous_column_that_predicts_zeros_perfectly_is_named(option, effects):
+    frame, zeros = counts_with_effects(0.3), {option: "sign_of_zero"}
+    with pytest.warns(jp.JaxpanelWarning) as caught:
+        assert not jp.negbin("y ~ x", frame, entity="id", effects=effects, **zeros).converged
+    assert any(f"Look at {option}:sign_of_zero" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_effects_uncover_rare_excess_zeros_that_the_pooled_fit_cannot_see():
+    frame, options = counts_with_effects(0.02), {"inflate": "1", "entity": "id"}
+    with pytest.warns(jp.JaxpanelWarning, match="no excess zeros"):
+        jp.negbin("y ~ x", frame, **options)
+    with pytest.warns(jp.JaxpanelWarning, match="alpha = 0"):
+        fit = jp.negbin("y ~ x", frame, effects="random", **options)
+    poisson = jp.poisson("y ~ x", frame, effects="random", **options)
+    assert fit.converged and fit.loglik == pytest.approx(poisson.loglik, abs=1e-3)
+    low, high = special.expit(fit.conf_int().loc["inflate:Intercept"])
+    assert low < 0.02 < high
 
 
 def test_a_hurdle_with_too_long_a_tail_says_why_it_has_no_maximum():
