@@ -1,7 +1,8 @@
 """Run the benchmarks on whatever device JAX finds: `python benchmarks/run.py [NAME ...]`."""
 
 import argparse
-import importlib
+import compileall
+import importlib.util
 import os
 import platform
 import tempfile
@@ -65,6 +66,8 @@ def main() -> None:
         f"Python {platform.python_version()}, jax {jax.__version__}, {device}, "
         f"{os.cpu_count()} cores"
     )
+    # pip has done this for the peers. An editable install may lack bytecode, and be slow to import.
+    compileall.compile_dir(Path(importlib.util.find_spec("jaxpanel").origin).parent, quiet=1)
     # The store starts empty, so that a first call includes compiling unless it says otherwise.
     with tempfile.TemporaryDirectory() as os.environ["JAXPANEL_STORE"]:
         for name in arguments.names or NAMES:
