@@ -8,11 +8,12 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
+extra_css: [site.css]
 hooks: [tools/notebook_pages.py]
 strict: true
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 nav:
-  - index.md
+  - Introduction: index.md
   - Tutorials:
       - tutorials/first-paper.ipynb
       - tutorials/counts.ipynb
