@@ -16,7 +16,7 @@ CHOICES = {"1:Intercept": 0.2, "1:x": 0.6, "2:Intercept": -0.2, "2:x": -0.6}
 #: The model, its simulator's arguments, and the options of the matching data-frame call.
 CASES = {
     "pooled oprobit": (jp.Pooled(F.OrderedProbit(4)), SLOPES, {"sigma_u": 0}, {}),
-    "mlogit": (jp.Pooled(F.MultinomialLogit(3)), CHOICES, {}, {}),
+    "mlogit": (jp.Pooled(F.MultinomialLogit(3)), CHOICES, {"1:sigma_u": 0, "2:sigma_u": 0}, {}),
     "inflated": (
         jp.Pooled(F.ZeroInflated(F.Poisson())),
         {**LINE, "Intercept": 1.0, "inflate:Intercept": -0.5, "inflate:x": -0.5},
@@ -53,7 +53,6 @@ def parts(name, **size):
 
 
 @pytest.mark.parametrize("name", EACH)
-@pytest.mark.slow
 def test_arrays_agree_with_the_frame(name):
     (estimate, simulate, options), model = parts(name, missing=0.1), CASES[name][0]
     panel = simulate(jax.random.key(0))
