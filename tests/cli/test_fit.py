@@ -255,6 +255,7 @@ def test_absorbed_effects_lags_and_several_clusters(command, frame):
         ("gamma 'amount ~ x' panel.csv", {}),
     ],
 )
+@pytest.mark.slow
 def test_further_outcomes(command, frame, line, options):
     tables = strict_json(command(f"fit {line} --margins --format json").out)["tables"]
     fit = getattr(jp, line.split()[0])(line.split("'")[1], frame, **options)

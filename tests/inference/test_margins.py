@@ -245,7 +245,13 @@ ESTIMATORS = {
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 9))]
 )
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in ("pooled", "random", "fixed")))
+        for name in ESTIMATORS
+    ],
+)
 def test_margins_agree_with_predict_in_any_order_of_levels_and_rows(name, seed):
     call, outcome, options, how = ESTIMATORS[name]
     rng = np.random.default_rng([seed, *name.encode()])

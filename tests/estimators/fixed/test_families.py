@@ -117,6 +117,7 @@ def test_corrections_remove_most_of_the_bias_of_a_scale(family, draw, truth, met
 
 
 @pytest.mark.parametrize("method", [None, "analytical"])
+@pytest.mark.slow
 def test_negative_binomial_without_overdispersion_is_flagged(method):
     data = with_noise(lambda rng, index: rng.binomial(6, 1 / (1 + np.exp(-index))), 100)
     with pytest.warns(jp.JaxpanelWarning, match="alpha = 0, on the boundary"):

@@ -90,6 +90,7 @@ def test_trapezoid_rule_is_accurate_for_large_effects(sigma, nodes, bound):
 
 
 @pytest.mark.parametrize("name", ["random logit", "conditional poisson"])
+@pytest.mark.slow
 def test_gradient_through_a_fit_matches_refitting(name):
     model, outcome = MODELS[name]
     panel = make_panel(outcome)

@@ -99,6 +99,7 @@ def test_no_variance_between_units_gives_the_flagged_pooled_fit():
         ({"effects": "random", "distribution": "beta"}, {"distribution": "gamma"}),
     ],
 )
+@pytest.mark.slow
 def test_underdispersed_counts_give_the_flagged_poisson_fit(options, poisson_options):
     rng = np.random.default_rng(0)
     level = rng.normal(size=100)[DF["id"]] * bool(options)

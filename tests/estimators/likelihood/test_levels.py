@@ -129,6 +129,7 @@ def test_random_effects_integrate_the_probabilities():
 
 
 @pytest.mark.parametrize("terms", ["id", "id + t"])
+@pytest.mark.slow
 def test_fixed_effects_equal_dummies_and_keep_a_single_row(terms):
     frame = DF[(DF["id"] < 30) & ((DF["id"] > 5) | (DF["t"] == 2000))]
     grades = frame.groupby("id")["grade"].transform("mean")

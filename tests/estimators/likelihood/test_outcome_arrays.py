@@ -42,8 +42,6 @@ CASES = {
         {"hurdle": "x"},
     ),
 }
-QUICK = ("pooled oprobit", "mlogit")
-EACH = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES]
 
 
 def parts(name, **size):
@@ -52,7 +50,8 @@ def parts(name, **size):
     return estimate, jp.simulators.panel(model.family, coefficients, **settings, **size), options
 
 
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_arrays_agree_with_the_frame(name):
     (estimate, simulate, options), model = parts(name, missing=0.1), CASES[name][0]
     panel = simulate(jax.random.key(0))

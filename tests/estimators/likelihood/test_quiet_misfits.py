@@ -102,6 +102,7 @@ LONG = make_frame(100, 24)
         (jp.tobit, "censored", "last", lagged(LONG["censored"], -1), FIXED),
     ],
 )
+@pytest.mark.slow
 def test_a_lagged_outcome_made_by_hand_is_noticed(call, outcome, term, values, options):
     df = LONG.assign(last=values).drop(LONG.index[::17])
     df = df.sample(frac=1, random_state=0) if "time" in options else df

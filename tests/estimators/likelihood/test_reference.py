@@ -60,9 +60,16 @@ LOADERS = {
 }
 
 
+SLOWEST = ("re_beta_negbin", "inflated_negbin", "hurdle_negbin", "re_inflated_poisson")
+EACH = [
+    pytest.param(case, id=case["name"], marks=[pytest.mark.slow] * case["name"].endswith(SLOWEST))
+    for case in CASES
+]
+
+
 @pytest.mark.filterwarnings("ignore:The conditional negative binomial removes")
 @pytest.mark.filterwarnings("ignore:The units' mean residuals are skewed")
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", EACH)
 def test_agrees_with_other_packages(case):
     data = LOADERS[case["data"]]() if case["data"] in LOADERS else jp.datasets.load(case["data"])
     fit = getattr(jp, case["function"])(case["formula"], data, **case["options"])

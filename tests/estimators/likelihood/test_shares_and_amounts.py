@@ -16,6 +16,7 @@ PANEL = {"entity": "id", "time": "t"}
 @pytest.mark.parametrize(
     "options", [{}, {"effects": "random"}, {"effects": "fixed", "bias_correction": "analytical"}]
 )
+@pytest.mark.slow
 def test_trials_equal_a_binary_row_for_each(options):
     rows = DF.loc[DF.index.repeat(DF["tries"])]
     rows["won"] = rows.groupby(level=0).cumcount() < rows["wins"]

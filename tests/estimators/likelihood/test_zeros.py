@@ -68,8 +68,9 @@ def counts_with_effects(excess):
     return pd.DataFrame({"y": y, "x": x, "id": ids, "sign_of_zero": abs(x) * (y == 0) * some})
 
 
-@pytest.mark.parametrize("effects", ["pooled", pytest.param("random", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("effects", ["pooled", "random"])
 @pytest.mark.parametrize("option", ["inflate", "hurdle"])
+@pytest.mark.slow
 def test_a_continuous_column_that_predicts_zeros_perfectly_is_named(option, effects):
     frame, zeros = counts_with_effects(0.3), {option: "sign_of_zero"}
     with pytest.warns(jp.JaxpanelWarning) as caught:

@@ -102,6 +102,7 @@ def test_weights_and_offsets():
     assert_near(logit(data, **options), logit(data, method="quadrature", **options))
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result_and_nothing_compiles_again(fit):
     with compilations() as seen:
         again, other = logit(), logit(seed=1)

@@ -270,6 +270,7 @@ def test_effects_that_could_absorb_the_error_are_refused():
         ("w ~ x + (1 + x | room)", "only 5 groups"),
     ],
 )
+@pytest.mark.slow
 def test_a_doubtful_model_is_flagged(formula, message):
     with pytest.warns(jp.JaxpanelWarning, match=message):
         jp.gaussian(formula, DF)

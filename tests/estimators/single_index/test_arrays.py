@@ -155,6 +155,7 @@ def test_the_traced_fit_equals_the_data_frame_fit():
         lambda frame: frame[frame.id < 2],
     ],
 )
+@pytest.mark.slow
 def test_degenerate_panels_fail_with_a_status(change):
     assert MODEL.fit(as_panel(change(panel_frame()))).status != jp.Status.CONVERGED
 
